@@ -37,6 +37,17 @@ def random_mask(rng, shape, pilots):
     return (rng.permutation(np.prod(shape)) < pilots).reshape(shape)
 
 
+def numpy_shrink(matrix, threshold, garrote=0.0):
+    left, sigma, right = np.linalg.svd(matrix, full_matrices=False)
+    ratio = threshold / np.maximum(sigma, threshold)
+    return (left * sigma * ((1 - garrote) * (1 - ratio) + garrote * (1 - ratio**2))) @ right
+
+
+def with_spectrum(rng, shape, sigma):
+    left, right = (np.linalg.qr(complex_normal(rng, n, len(sigma)))[0] for n in shape)
+    return (left * sigma) @ right.conj().T
+
+
 def arrays_in(path):
     with np.load(path) as archive:
         return dict(archive)

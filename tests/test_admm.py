@@ -12,7 +12,7 @@ import jaxmc
 from jaxmc import ADMM, Observation
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-9), (np.complex64, 1e-3)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-9), (np.complex64, 1e-5)])
 def test_it_matches_the_authors_program(authors, dtype, tolerance):
     settings = {name: authors[name].item() for name in ("rho", "tau_h", "tau_s", "rho_growth")}
     observation = Observation(

@@ -2,25 +2,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import complex_normal, relative_error
+from helpers import complex_normal, numpy_shrink, relative_error, with_spectrum
 
 import jaxmc
 from jaxmc.prox.entries import soft_threshold_parts
+from jaxmc.prox.linalg import hermitian_product, product
 from jaxmc.prox.singular import shrink_spectrum
 from jaxmc.prox.subspace import shrink_low_rank, start_low_rank
 
 pytestmark = pytest.mark.usefixtures("double")
 
 
-def numpy_shrink(matrix, threshold, garrote=0.0):
-    left, sigma, right = np.linalg.svd(matrix, full_matrices=False)
-    ratio = threshold / np.maximum(sigma, threshold)
-    return (left * sigma * ((1 - garrote) * (1 - ratio) + garrote * (1 - ratio**2))) @ right
-
-
-def with_spectrum(rng, shape, sigma):
-    left, right = (np.linalg.qr(complex_normal(rng, n, len(sigma)))[0] for n in shape)
-    return (left * sigma) @ right.conj().T
+@pytest.mark.parametrize("shape", [(5, 40), (33, 40)])
+def test_products_match_numpy(shape):
+    rng = np.random.default_rng(0)
+    left, right, weights = (complex_normal(rng, *s) for s in (shape, (40, 35), (40,)))
+    assert relative_error(product(left, right), left @ right) < 1e-14
+    weighted = left * weights.real
+    assert relative_error(hermitian_product(weighted, left), weighted @ left.conj().T) < 1e-14
 
 
 def test_svt_minimises_its_objective():

@@ -18,6 +18,7 @@ from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.prox.entries import soft_threshold_parts
 from jaxmc.prox.linalg import safe_sqrt, scaled, spectral_norm, squared_modulus
 from jaxmc.prox.subspace import shrink_low_rank
+from jaxmc.prox.warm import first_start
 
 PAPER_RHO = 0.005
 PAPER_ITERATIONS = 100
@@ -158,6 +159,8 @@ def run_schedule(
         return new, _progress(state, new, observation, parameters)
 
     start = zero_state(observation.values, rank)
+    if start.h.basis is None:
+        start = start._replace(h=start.h._replace(warm=first_start(start.y, len(schedule.rho))))
     last, history = jax.lax.scan(jax.checkpoint(iterate) if remat else iterate, start, schedule)
     saturated = history["saturated"].any()
     return history | {

@@ -1,7 +1,7 @@
 """Matrix completion by singular value thresholding (Cai, Candes and Shen, 2010)."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxmc.link.observation import Observation, at_unit_power
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.prox.linalg import scaled, spectral_norm, squared_modulus
 from jaxmc.prox.singular import shrink_spectrum
+from jaxmc.prox.warm import first_start, shrink_from
 
 # Convergence is proved for steps below 2, and becomes slow as they approach it.
 _SAFE_STEP = 1.9
@@ -38,13 +39,14 @@ class SVT(Estimator):
         rho = 3 * mask.mean()
         threshold, step = rho * spectral_norm(values), jnp.minimum(rho, _SAFE_STEP)
 
-        def iterate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            y = carry[0]
-            h = shrink_spectrum(y, threshold)[0]
-            return (y + scaled(values - scaled(h, mask), step), h), h
+        def iterate(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
+            y, _, warm = carry
+            h, warm = shrink_from(warm, y, threshold)
+            return (y + scaled(values - scaled(h, mask), step), h, warm), h
 
         zero = jnp.zeros_like(values)
-        (_, h), iterates = jax.lax.scan(iterate, (zero, zero), length=self.iterations)
+        start: tuple[Any, ...] = zero, zero, first_start(values, self.iterations)
+        (_, h, _), iterates = jax.lax.scan(iterate, start, length=self.iterations)
         return {"estimate": h, "iterates": iterates}
 
 
@@ -63,6 +65,7 @@ class TunedSVT(SVT):
 
     threshold: Any = field(default=8.0, metadata=TRACED)
     step: Any = field(default=2.0, metadata=TRACED)
+    _stops_early: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -36,20 +36,28 @@ def peak(matrix: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """left @ right at full precision; large complex products run as one real product."""
+    """left @ right at full precision; large complex products run as three real ones."""
     rows, columns = left.shape[-2], right.shape[-1]
     small = min(rows, columns, left.shape[-1]) < _SMALLEST_REAL_PRODUCT
     if small or not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
         return jnp.matmul(left, right, precision="highest")
-    blocks = jnp.matmul(
-        jnp.concatenate([left.real, left.imag], axis=-2),
-        jnp.concatenate([right.real, right.imag], axis=-1),
+    real = jnp.matmul(left.real, right.real, precision="highest")
+    imag = jnp.matmul(left.imag, right.imag, precision="highest")
+    mixed = jnp.matmul(left.real + left.imag, right.real + right.imag, precision="highest")
+    return jax.lax.complex(real - imag, mixed - real - imag)
+
+
+def hermitian_product(left: Array, right: Array) -> Array:
+    """left @ right^H where that is Hermitian, as two real products in one."""
+    if min(left.shape[-2:]) < _SMALLEST_REAL_PRODUCT or not jnp.iscomplexobj(left):
+        return product(left, adjoint(right))
+    # The real part is symmetric and the imaginary part is skew, so their sum holds both.
+    both = jnp.matmul(
+        jnp.concatenate([left.real, left.imag], axis=-1),
+        jnp.concatenate([right.real - right.imag, right.real + right.imag], axis=-1).mT,
         precision="highest",
     )
-    top, bottom = blocks[..., :rows, :], blocks[..., rows:, :]
-    return jax.lax.complex(
-        top[..., :columns] - bottom[..., columns:], top[..., columns:] + bottom[..., :columns]
-    )
+    return jax.lax.complex((both + both.mT) / 2, (both - both.mT) / 2)
 
 
 def one_at_a_time(decompose: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,7 +68,7 @@ def one_at_a_time(decompose: Callable[..., Any]) -> Callable[..., Any]:
     """
     looped = sequential_vmap(decompose)
 
-    def call(*arrays: Array) -> Any:
+    def call(*arrays: Any) -> Any:
         return (looped if jax.default_backend() == "cpu" else decompose)(*arrays)
 
     return call

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Inexact
 
 from jaxmc.prox.entries import shrinkage_gain
-from jaxmc.prox.linalg import adjoint, eigh, peak, product, scaled
+from jaxmc.prox.linalg import adjoint, eigh, hermitian_product, peak, product, scaled
 
 
 def svt(
@@ -37,7 +37,7 @@ def shrink_spectrum(
     return _shrink_wide(matrix, jnp.asarray(threshold, real), jnp.asarray(garrote, real))
 
 
-class _Spectrum(NamedTuple):
+class Spectrum(NamedTuple):
     """The left singular system of matrix / scale, from the Gram matrix on the short side."""
 
     scale: Array
@@ -48,23 +48,23 @@ class _Spectrum(NamedTuple):
     gains: Array
 
     def filter(self) -> Array:
-        return product(scaled(self.vectors, self.gains[None, :]), adjoint(self.vectors))
+        return hermitian_product(scaled(self.vectors, self.gains[None, :]), self.vectors)
 
 
-def _spectrum(matrix: Array, threshold: Array, garrote: Array) -> _Spectrum:
+def spectrum_of(matrix: Array, threshold: Array, garrote: Array) -> Spectrum:
     scale = peak(matrix)
     unit = scaled(matrix, 1 / scale)
-    squares, vectors = eigh(product(unit, adjoint(unit)))
+    squares, vectors = eigh(hermitian_product(unit, unit))
     # The floor makes a zero threshold keep zero singular values, as the identity map must.
     sigma = jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).eps ** 2))
     threshold = threshold / scale
     ratio = jnp.minimum(threshold / sigma, 1)
-    return _Spectrum(scale, vectors, sigma, threshold, ratio, shrinkage_gain(ratio, garrote))
+    return Spectrum(scale, vectors, sigma, threshold, ratio, shrinkage_gain(ratio, garrote))
 
 
 @jax.custom_jvp
 def _shrink_wide(matrix: Array, threshold: Array, garrote: Array) -> tuple[Array, Array]:
-    spectrum = _spectrum(matrix, threshold, garrote)
+    spectrum = spectrum_of(matrix, threshold, garrote)
     return product(spectrum.filter(), matrix), spectrum.gains
 
 
@@ -75,7 +75,7 @@ def _share_above(high: Array, low: Array, threshold: Array) -> Array:
     return jnp.where(width > 0, share, jnp.heaviside(high - threshold, 0.5))
 
 
-def _divided_differences(spectrum: _Spectrum, garrote: Array) -> Array:
+def divided_differences(spectrum: Spectrum, garrote: Array) -> Array:
     """(gain_i - gain_j) / (sigma_i^2 - sigma_j^2), in a form that never cancels."""
     sigma, ratio = spectrum.sigma, spectrum.ratio
     high = jnp.maximum(sigma[:, None], sigma[None, :])
@@ -94,14 +94,14 @@ def _shrink_wide_jvp(
     # dividing by a gap between singular values.
     matrix, threshold, garrote = primals
     d_matrix, d_threshold, d_garrote = tangents
-    spectrum = _spectrum(matrix, threshold, garrote)
+    spectrum = spectrum_of(matrix, threshold, garrote)
     scale, vectors, sigma, unit_threshold, ratio, gains = spectrum
 
     rotated = product(adjoint(vectors), matrix)
     unit = scaled(rotated, 1 / scale)
     d_rotated = product(adjoint(vectors), d_matrix)
     half_d_gram = product(d_rotated, adjoint(unit))
-    d_filter = scaled(half_d_gram + adjoint(half_d_gram), _divided_differences(spectrum, garrote))
+    d_filter = scaled(half_d_gram + adjoint(half_d_gram), divided_differences(spectrum, garrote))
 
     kept = jnp.heaviside(sigma - unit_threshold, 0.5)
     d_gains = (

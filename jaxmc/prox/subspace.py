@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from jaxmc.prox.linalg import adjoint, one_at_a_time, peak, product, scaled, solve_positive
 from jaxmc.prox.singular import shrink_spectrum
+from jaxmc.prox.warm import WarmStart, shrink_from
 
 
 class LowRank(NamedTuple):
@@ -18,6 +19,7 @@ class LowRank(NamedTuple):
     matrix: Array
     gains: Array
     basis: Array | None
+    warm: WarmStart | None = None
 
     @property
     def saturated(self) -> Array:
@@ -40,6 +42,9 @@ def shrink_low_rank(
     matrix: Array, previous: LowRank, threshold: ArrayLike, garrote: ArrayLike = 0.0
 ) -> LowRank:
     """Shrink singular values: all, or those in the previous basis after one power iteration."""
+    if previous.warm is not None:
+        shrunk, warm = shrink_from(previous.warm, matrix, threshold)
+        return previous._replace(matrix=shrunk, warm=warm)
     if previous.basis is None:
         return LowRank(*shrink_spectrum(matrix, threshold, garrote), None)
     rows = product(adjoint(previous.basis), matrix)
