@@ -117,6 +117,10 @@ def test_bad_input_exits_with_its_cause_and_writes_nothing(command, line, cause)
     assert Path("in.npz").read_bytes() == (INPUTS / "expected.npz").read_bytes()
 
 
+def test_the_list_of_commands_is_not_cut_short(command):
+    assert "..." not in command("--help")[1].partition("Commands:")[2]
+
+
 @pytest.mark.parametrize("name", ["estimate", "evaluate", "train", "simulate", "reproduce"])
 def test_help_is_there(command, name):
     status, output, _ = command(f"{name} --help")

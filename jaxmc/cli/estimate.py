@@ -69,7 +69,9 @@ def command(
         Path | None, option("PNG", "Draw the first channel's pilots, estimate and beamspace.")
     ] = None,
 ) -> None:
-    """Estimate full channels from a file of pilots, and say how far to trust them.
+    """Estimate full channels from a file of pilots.
+
+    It reports what it read, the noise that it used and the predicted NMSE.
 
     Example: jaxmc estimate pilots.mat --out estimate.mat --plot estimate.png
     """

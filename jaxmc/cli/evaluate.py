@@ -45,7 +45,9 @@ def command(
         option("DIR", "Folder for results.csv, results.json and plots. Default: out/evaluate."),
     ] = Path("out/evaluate"),
 ) -> None:
-    """Compare methods on the same unseen draws: a table, plots, CSV and JSON.
+    """Compare methods on the same unseen draws.
+
+    It prints a table, and writes plots, CSV and JSON.
 
     Example: jaxmc evaluate --methods paper,unrolled,auto --pilots 400,800 --snr-db 10,30
     """

@@ -25,10 +25,11 @@ def command(
         option("DIR", "Folder for the figures. Default: out/reproduce, or out/reproduce-quick."),
     ] = None,
 ) -> None:
-    """Make the paper's four figures, with its rivals, the bound and the learned methods.
+    """Make the paper's four figures.
 
-    Each is written as PNG and PDF, with its numbers in CSV. Finished points are saved in
-    results.json, so a killed run resumes when it is started again.
+    They show its rivals, the bound and the learned methods, as PNG and PDF with their numbers in
+    CSV. Finished points are saved in results.json, so a killed run resumes when it is started
+    again.
     """
     study = dataclasses.replace(
         QUICK if quick else Study(), **given(realizations=realizations, seed=seed)

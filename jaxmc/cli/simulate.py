@@ -42,7 +42,7 @@ def command(
     var: options.Var = None,
     axes: options.Axes = None,
 ) -> None:
-    """Draw channels and their noisy pilots, and write them as a file that estimate reads.
+    """Write a file of simulated pilots, which estimate reads.
 
     Example: jaxmc simulate --rx 16 --tx 8x8 --pilots 300 --snr-db 20 --out pilots.mat
     """
