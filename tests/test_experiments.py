@@ -130,6 +130,10 @@ def test_a_study_resumes_and_refuses_other_settings(tmp_path):
     assert (resumed.resumed, fresh.resumed) == (2, 0)
     for name, rows in fresh.sweeps.items():
         assert untimed(resumed.sweeps[name]) == untimed(rows)
+    longer = dataclasses.replace(study, paths=(2, 3))
+    assert run_study(longer, tmp_path / "b").resumed == 4
+    with pytest.raises(ValueError, match=r"other settings \(paths\)"):
+        run_study(study, tmp_path / "b")
     plot_study(resumed.sweeps, tmp_path / "a")
     expected = {f"{name}.{kind}" for name in fresh.sweeps for kind in ("png", "pdf", "csv")}
     assert {path.name for path in (tmp_path / "a").iterdir()} == {*expected, "results.json"}

@@ -6,6 +6,8 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmc._version import __version__
 from jaxmc.experiments.contenders import contender
 from jaxmc.experiments.draws import Point
@@ -42,7 +44,7 @@ class Study:
     side: int = 64
     snr_db: tuple[float, ...] = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
     pilots: tuple[int, ...] = (400, 800, 1200)
-    paths: tuple[int, ...] = (2, 4, 6)
+    paths: tuple[int, ...] = (2, 4, 6, 8, 10)
     paths_pilots: int = 2000
     efficiency_side: int = 32
     efficiency_pilots: tuple[int, ...] = (100, 200, 400)
@@ -120,6 +122,9 @@ def _saved_rows(path: Path, settings: dict[str, Any]) -> list[Row]:
     if not path.exists():
         return []
     saved = load_results(path)
+    # A point does not depend on which others are measured, so a sweep over paths may grow.
+    if all(count in settings["paths"] for count in np.ravel(saved.settings.get("paths", 0))):
+        settings = settings | {"paths": saved.settings["paths"]}
     if changed := [name for name, value in settings.items() if saved.settings.get(name) != value]:
         raise ValueError(
             f"{path} holds points made with other settings ({', '.join(changed)}), which would "
