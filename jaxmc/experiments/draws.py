@@ -11,12 +11,10 @@ from jax import Array
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.bound import cramer_rao_bound_db
 from jaxmc.link.dense import DensePilots, draw_dense_pilots
-from jaxmc.link.metrics import mode_gains
 from jaxmc.link.observation import Observation
-from jaxmc.link.pilots import observe_one
 from jaxmc.link.scenario import (
     Scenario,
-    draw_channel,
+    draw_realization,
     draw_scenario_paths,
     geometry_of,
     split_realization,
@@ -35,7 +33,6 @@ class Draws(NamedTuple):
     numbers: np.ndarray
     channels: np.ndarray
     observation: Observation
-    modes: np.ndarray
 
 
 class Point(NamedTuple):
@@ -63,7 +60,7 @@ class Point(NamedTuple):
                 chosen % len(self.channels)
             ]
 
-        return map_compiled(_draw, self._shared(), take, len(numbers), 1)
+        return Draws(*map_compiled(_draw, self._shared(), take, len(numbers), 1))
 
     def bounds_db(self, draws: Draws) -> np.ndarray:
         """NaN for channels that are not a few separate paths."""
@@ -93,26 +90,26 @@ class Point(NamedTuple):
         return np.uint32(self.seed), self.scenario
 
 
-def _realization_keys(seed: Array, number: Array) -> tuple[Array, Array]:
-    return split_realization(jax.random.fold_in(jax.random.key(seed), number))
+def _realization_key(seed: Array, number: Array) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), number)
 
 
 def _draw(shared: tuple[Array, Scenario], chunk: tuple[Array, Array | None]) -> Any:
     seed, scenario = shared
 
     def one(number: Array, channel: Array | None) -> Any:
-        channel_key, pilot_key = _realization_keys(seed, number)
-        if channel is None:
-            channel = draw_channel(channel_key, scenario)
-        observation = observe_one(pilot_key, channel, scenario.pilots, scenario.snr_db)
-        return Draws(number, channel, observation, mode_gains(channel))  # type: ignore[arg-type]
+        return number, *draw_realization(_realization_key(seed, number), scenario, channel)
 
     return jax.lax.map(lambda pair: one(*pair), chunk)
 
 
 def _paths(shared: tuple[Array, Scenario], numbers: Array) -> Any:
     seed, scenario = shared
-    return jax.vmap(lambda n: draw_scenario_paths(_realization_keys(seed, n)[0], scenario))(numbers)
+
+    def one(number: Array) -> Any:
+        return draw_scenario_paths(split_realization(_realization_key(seed, number))[0], scenario)
+
+    return jax.vmap(one)(numbers)
 
 
 def _bounds(_: None, chunk: Any, geometry: Geometry) -> Array:

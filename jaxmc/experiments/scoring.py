@@ -16,13 +16,15 @@ from jaxmc.experiments.contenders import Contender
 from jaxmc.experiments.draws import DENSE_NOISE, Draws, Point
 from jaxmc.experiments.sweep import Counter
 from jaxmc.link.dense import observe_dense
-from jaxmc.link.metrics import efficiency_of_modes, nmse
+from jaxmc.link.metrics import efficiency_of_modes, mode_gains, nmse
 from jaxmc.runtime.chunks import map_compiled, map_matrices
+from jaxmc.runtime.cores import core_count, run_on_cores
 from jaxmc.runtime.processes import map_processes
 
 # Memory holds one block of draws, however many realizations there are.
 _BLOCK_ENTRIES = 2**20
 _DENSE_CHUNK = 5
+_MOST_COMPILERS = 4  # each takes a few hundred megabytes
 
 Scores = dict[str, np.ndarray]
 
@@ -35,17 +37,17 @@ def score_point(
 
     def score_block(numbers: np.ndarray, warm_up: bool) -> tuple[Scores, list[Scores]]:
         draws = point.draw(numbers)
-        efficiency = functools.partial(_efficiency, draws)
+        modes = map_compiled(_modes, None, _taker(draws.channels), len(numbers), 1)
+        efficiency = functools.partial(_efficiency, modes, draws.observation.noise_var)
         common: dict[str, Any] = {
             "is_zero": ~draws.channels.any(axis=(1, 2)),
             "bound_db": point.bounds_db(draws),
             "efficiency": efficiency(np.zeros(len(numbers), np.float32)),
         }
+        if warm_up:
+            _compile(list(contenders.values()), point, draws)
         methods = []
         for contender in contenders.values():
-            if warm_up:  # so that compilation stays out of the timing
-                copies = len(numbers) if not isinstance(contender.function, Estimator) else 1
-                _errors(contender, point, jax.tree.map(lambda x, n=copies: x[:n], draws), True)
             start = time.perf_counter()
             scores = _errors(contender, point, draws, False)
             seconds = (time.perf_counter() - start) / len(numbers) / jax.process_count()
@@ -65,9 +67,31 @@ def score_point(
     return common, dict(zip(contenders, methods, strict=True))
 
 
-def _efficiency(draws: Draws, errors: np.ndarray) -> np.ndarray:
-    parts = draws.modes, errors, draws.observation.noise_var
-    return map_compiled(_efficiencies, None, _taker(parts), len(errors), 64)
+def _compile(contenders: list[Contender], point: Point, draws: Draws) -> None:
+    """Run each method once, so that compilation stays out of the timing and uses every core."""
+    built_in = []
+    for contender in contenders:
+        if contender.alphabet is not None:  # here, or two threads might decompose the same ones
+            point.dense_pilots(contender.alphabet, contender.unit_norm)
+        if isinstance(contender.function, Estimator):
+            built_in.append(contender)
+        else:
+            _errors(contender, point, draws, True)
+    first = jax.tree.map(lambda part: part[:1], draws)
+
+    def run_once(number: int) -> None:
+        # From the end, where the slowest to compile usually stand.
+        _errors(built_in[-1 - number], point, first, True)
+
+    run_on_cores(run_once, len(built_in), min(core_count(), _MOST_COMPILERS))
+
+
+def _modes(_: None, channels: Array) -> Array:
+    return jax.lax.map(mode_gains, channels)
+
+
+def _efficiency(modes: np.ndarray, noise_var: Any, errors: np.ndarray) -> np.ndarray:
+    return map_compiled(_efficiencies, None, _taker((modes, errors, noise_var)), len(errors), 64)
 
 
 def _efficiencies(_: None, chunk: tuple[Array, Array, Array]) -> Array:

@@ -108,6 +108,16 @@ def draw_channel(key: Array, scenario: Scenario, dtype: DTypeLike = jnp.complex6
     return channels.path_channel(paths, geometry)
 
 
+def draw_realization(
+    key: Array, scenario: Scenario, channel: Array | None = None, dtype: DTypeLike = jnp.complex64
+) -> tuple[Array, Observation]:
+    """One channel, drawn unless it is given, and its observation."""
+    channel_key, pilot_key = split_realization(key)
+    if channel is None:
+        channel = draw_channel(channel_key, scenario, dtype)
+    return channel, observe_one(pilot_key, channel, scenario.pilots, scenario.snr_db)
+
+
 def simulate(
     key: Array,
     scenario: Scenario,
@@ -132,11 +142,7 @@ def simulate(
 def _simulate(
     key: Array, scenario: Scenario, first: ArrayLike, count: int, dtype: DTypeLike
 ) -> tuple[Array, Observation]:
-    def realization(key: Array) -> tuple[Array, Observation]:
-        channel_key, pilot_key = split_realization(key)
-        channel = draw_channel(channel_key, scenario, dtype)
-        return channel, observe_one(pilot_key, channel, scenario.pilots, scenario.snr_db)
-
+    realization = functools.partial(draw_realization, scenario=scenario, dtype=dtype)
     # A loop, not vmap: each realization then rounds alike whatever the size of the batch.
     return jax.lax.map(realization, realization_keys(key, first, count))
 
