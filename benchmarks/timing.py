@@ -19,6 +19,7 @@ METHODS = ("numpy", "plain-jax", "paper", "unrolled", "adaptive", "auto", "gridl
 BATCHES = {32: 128, 64: 128, 128: 32, 256: 16}
 SLOW_BATCHES = {32: 64, 64: 128, 128: 6, 256: 2}
 _SLOW = ("numpy", "plain-jax", "paper")
+_ROUNDS = {64: 3}
 
 
 def seconds(call: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
@@ -47,17 +48,16 @@ def _runner(method: str, observation: Any, reference: Path | None) -> Callable[[
 def time_methods(side: int, reference: Path | None) -> list[dict[str, Any]]:
     scenario = jaxmc.Scenario(side, side, 2, round(SAMPLING * side**2), SNR_DB)
     draws = jaxmc.simulate(jax.random.key(0), scenario, BATCHES[side])
-    rows = []
+    rows, runs = [], []
     for method in METHODS:
         count = (SLOW_BATCHES if method in _SLOW else BATCHES)[side]
         channels, batch = jax.tree.map(lambda part, count=count: part[:count], draws)
         single = _runner(method, jax.tree.map(lambda part: part[:1], batch), reference)
         first, _ = seconds(single, budget=1e-9)
         alone, _ = seconds(single, budget=0.3)
-        run = _runner(method, batch, reference)
         if method == "plain-jax":  # the only one that compiles anew for each batch size
             plain_jax_admm.lower(*batch[:2], 0.1).compile()
-        total, estimates = seconds(run)
+        runs.append((_runner(method, batch, reference), channels))
         rows.append(
             {
                 "method": method,
@@ -65,11 +65,14 @@ def time_methods(side: int, reference: Path | None) -> list[dict[str, Any]]:
                 "batch": count,
                 "compile_s": 0 if method == "numpy" else round(max(first - alone, 0), 2),
                 "ms_alone": round(1e3 * alone, 2),
-                "ms_in_batch": round(1e3 * total / count, 3),
-                "nmse_db": round(float(jaxmc.nmse_db(estimates, channels).mean()), 2),
             }
         )
-    for row in rows:
+    # The methods take turns, so that a host whose speed drifts treats them alike.
+    rounds = [[seconds(run) for run, _ in runs] for _ in range(_ROUNDS.get(side, 1))]
+    for row, (_, channels), *timings in zip(rows, runs, *rounds, strict=True):
+        total = statistics.median(elapsed for elapsed, _ in timings)
+        row["ms_in_batch"] = round(1e3 * total / row["batch"], 3)
+        row["nmse_db"] = round(float(jaxmc.nmse_db(timings[0][1], channels).mean()), 2)
         row["speed_up"] = round(rows[0]["ms_in_batch"] / row["ms_in_batch"], 2)
     return rows
 
