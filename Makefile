@@ -8,8 +8,9 @@ demo: $(INSTALLED)
 	$(BIN)/jaxmc evaluate --methods paper,paper-20,constant,unrolled \
 		--pilots 800 --snr-db 0,10,20,30 --realizations 20 --out out/demo
 
+# Compilation takes most of the quick tests' time, so they skip LLVM's optimiser.
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-all: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

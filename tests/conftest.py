@@ -84,10 +84,10 @@ def launch(tmp_path):
     """Start a command as a process of its own, which is killed when the test ends."""
     started = []
 
-    def start(line, **environment):
+    def start(line, program=("-m", "jaxmc"), **environment):
         started.append(
             subprocess.Popen(
-                [sys.executable, "-m", "jaxmc", *line.split()],
+                [sys.executable, *program, *line.split()],
                 cwd=tmp_path,
                 env=os.environ | environment,
                 stdout=subprocess.PIPE,

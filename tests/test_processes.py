@@ -9,6 +9,7 @@ import pytest
 from helpers import slow
 
 import jaxmc
+from jaxmc.experiments.study import Study, run_study
 
 LINK = {"rx": 16, "tx": 16, "pilots": 128, "snr_db": 20}
 EVALUATE = LINK | {"methods": "paper,vamp-phase", "realizations": 37}
@@ -30,14 +31,14 @@ def finish(process):
 def spread(request, launch, tmp_path):
     """Run a command on two devices, and give the file or folder that it wrote."""
 
-    def run(line):
+    def run(line, **options):
         if request.param == "two devices":
-            finish(launch(f"{line} --out first", JAX_NUM_CPU_DEVICES="2"))
+            finish(launch(f"{line} --out first", JAX_NUM_CPU_DEVICES="2", **options))
             return tmp_path / "first"
         with socket.create_server(("127.0.0.1", 0)) as probe:
             cluster = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
         pair = [
-            launch(f"{cluster} --process-id {number} {line} --out {name}")
+            launch(f"{cluster} --process-id {number} {line} --out {name}", **options)
             for number, name in enumerate(("first", "second"))
         ]
         assert ["Wrote" in finish(process) for process in pair] == [True, False]
@@ -47,12 +48,37 @@ def spread(request, launch, tmp_path):
     return run
 
 
+def assert_same_scores(rows, expected_rows):
+    for row, expected in zip(rows, expected_rows, strict=True):
+        for name in "nmse_db", "nmse_db_ci95", "spectral_efficiency", "bound_db":
+            assert row[name] == pytest.approx(expected[name], abs=1e-4)
+
+
 def test_evaluate_gives_the_results_of_one_device(spread):
     found = jaxmc.load_results(spread(f"evaluate {flags(EVALUATE)}") / "results.json")
     assert found.versions["devices"] == 2
-    for row, expected in zip(found.rows, jaxmc.evaluate(**EVALUATE).rows, strict=True):
-        for name in "nmse_db", "nmse_db_ci95", "spectral_efficiency", "bound_db":
-            assert row[name] == pytest.approx(expected[name], abs=1e-4)
+    assert_same_scores(found.rows, jaxmc.evaluate(**EVALUATE).rows)
+
+
+@pytest.mark.slow
+def test_reproduce_gives_the_results_of_one_device(spread, tmp_path):
+    study = Study(
+        realizations=7,
+        side=32,
+        snr_db=(20.0,),
+        pilots=(300,),
+        paths=(3,),
+        paths_pilots=300,
+        efficiency_pilots=(300,),
+        methods=("paper", "omp-fixed-binary", "fast"),
+    )
+    shortened = f"from jaxmc.cli import main, reproduce as r; r.QUICK = r.{study!r}; main()"
+    out = spread("reproduce --quick", program=("-c", shortened))
+    assert (out / "nmse_vs_paths.pdf").exists()
+    run_study(study, tmp_path / "alone")
+    found, expected = (jaxmc.load_results(x / "results.json") for x in (out, tmp_path / "alone"))
+    assert found.versions["devices"] == 2
+    assert_same_scores(found.rows, expected.rows)
 
 
 @pytest.mark.slow
