@@ -9,6 +9,7 @@ from helpers import relative_error
 
 import jaxmc
 from jaxmc import Observation
+from jaxmc.runtime.chunks import map_chunks
 
 SCALE_FREE = ["auto", "gridless", "adaptive", "fast"]
 METHODS = [*SCALE_FREE, "paper", "unrolled", "svt", "svt-tuned", "omp", "vamp", "tssr"]
@@ -178,3 +179,11 @@ assert dict(os.environ) == before[1] and "matplotlib" not in sys.modules
 assert not bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
+
+
+@pytest.mark.parametrize("count", [1, 7, 5000])
+def test_gathered_results_reach_jax_without_a_copy(count):
+    gathered = map_chunks(lambda indices: np.outer(indices, [1, 1j]).astype("c8"), count, 64, 2)
+    np.testing.assert_array_equal(gathered, np.outer(np.arange(count), [1, 1j]))
+    on_cpu = jax.device_put(gathered, jax.devices("cpu")[0])
+    assert on_cpu.unsafe_buffer_pointer() == gathered.ctypes.data

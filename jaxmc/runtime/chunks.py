@@ -1,6 +1,7 @@
 """Mapping a function over a large batch in fixed-size chunks, on this process's devices."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from jaxmc.runtime.cores import core_count, jit_for_worker, run_on_cores
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 4096, 2**20
 _LARGEST_CPU_CHUNK = 16
 _CALL_ENTRIES = 8 * _CPU_ENTRIES
+_XLA_ALIGNMENT = 64
 
 Batch = Any  # a pytree whose leaves share their first axis
 
@@ -111,6 +113,14 @@ def map_matrices(
     return map_compiled(function, shared, take, count, chunk, static, rounds)
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """An empty array that JAX can take over on the CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _XLA_ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _XLA_ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
 def map_chunks(call: Callable[[np.ndarray], Batch], count: int, chunk: int, workers: int) -> Batch:
     """Gather `call(indices)` over chunks of 0 .. count - 1 into NumPy arrays."""
     gathered: list[Batch] = []
@@ -122,7 +132,7 @@ def map_chunks(call: Callable[[np.ndarray], Batch], count: int, chunk: int, work
         parts = [np.asarray(part) for part in parts]
         with lock:
             if not gathered:
-                empty = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+                empty = [_aligned((count, *part.shape[1:]), part.dtype) for part in parts]
                 gathered.extend([structure, empty])
         for whole, part in zip(gathered[1], parts, strict=True):
             whole[start:stop] = part[: stop - start]
