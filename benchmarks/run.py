@@ -13,8 +13,8 @@ from profile_step import profile_iteration
 from timing import BATCHES, time_methods, time_training_step
 
 from jaxmc.cli.display import show_table
+from jaxmc.experiments.plots.style import line_styles, panels, save_figure
 from jaxmc.experiments.results import versions
-from jaxmc.experiments.style import line_styles, panels, save_figure
 from jaxmc.files.atomic import atomic_write
 
 

@@ -7,7 +7,7 @@ from jaxmc import baselines
 from jaxmc._estimate import estimate, estimate_details
 from jaxmc._methods import estimator
 from jaxmc._version import __version__
-from jaxmc.estimators.admm import ADMM
+from jaxmc.estimators.admm.paper import ADMM
 from jaxmc.experiments.evaluation import evaluate
 from jaxmc.experiments.results import load_results
 from jaxmc.files.measurement import read_observation
@@ -16,9 +16,9 @@ from jaxmc.learning.storage import load_model, save_model
 from jaxmc.link.bound import cramer_rao_bound_db
 from jaxmc.link.metrics import nmse_db, spectral_efficiency
 from jaxmc.link.observation import Observation
-from jaxmc.link.pilots import observe
-from jaxmc.link.scenario import Scenario, simulate, simulate_paths
 from jaxmc.prox.singular import svt
+from jaxmc.simulation.pilots import observe
+from jaxmc.simulation.scenario import Scenario, simulate, simulate_paths
 
 __all__ = [
     "ADMM",

@@ -14,9 +14,9 @@ from jaxmc._batch import CheckedBatch
 from jaxmc._methods import Callback, Method, resolve
 from jaxmc.estimators.base import Estimator, Outputs, run
 from jaxmc.link.arrays import ArraySize, Geometry
-from jaxmc.link.channels import Paths
 from jaxmc.link.checks import check_choice
 from jaxmc.link.observation import Observation
+from jaxmc.link.paths import Paths
 from jaxmc.runtime.chunks import map_chunks, map_matrices
 
 _LEAST_POWER, _MOST_POWER = 1 / 50, 20

@@ -7,14 +7,14 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc.estimators.admm import ADMM
-from jaxmc.estimators.auto import Auto
+from jaxmc.estimators.admm.paper import ADMM
+from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.base import Estimator
-from jaxmc.estimators.gridless import Gridless
-from jaxmc.estimators.omp import OMP
-from jaxmc.estimators.svt import SVT, TunedSVT
-from jaxmc.estimators.tssr import TSSR
-from jaxmc.estimators.vamp import VAMP
+from jaxmc.estimators.paths.gridless import Gridless
+from jaxmc.estimators.rivals.omp import OMP
+from jaxmc.estimators.rivals.svt import SVT, TunedSVT
+from jaxmc.estimators.rivals.tssr import TSSR
+from jaxmc.estimators.rivals.vamp import VAMP
 from jaxmc.learning.storage import load_model, shipped_judge
 from jaxmc.link.arrays import ArraySize
 from jaxmc.link.observation import Observation

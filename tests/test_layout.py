@@ -4,8 +4,19 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxmc"
-# The front door's private modules sit at "".
-ORDER = ["cli", "experiments", "", "learning", "files", "estimators", "link", "prox", "runtime"]
+# The front door's private modules sit at "". Estimators never import simulation.
+ORDER = [
+    "cli",
+    "experiments",
+    "",
+    "learning",
+    "files",
+    "runtime",
+    "simulation",
+    "estimators",
+    "link",
+    "prox",
+]
 
 
 def level(module):

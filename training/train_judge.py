@@ -13,18 +13,18 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxmc.estimators.auto import is_clean
+from jaxmc.estimators.auto.auto import is_clean
+from jaxmc.estimators.auto.judge import build_judge, gather_evidence, judge
 from jaxmc.estimators.controller import Weights, weights_of
-from jaxmc.estimators.gridless import Gridless
-from jaxmc.estimators.judge import build_judge, gather_evidence, judge
+from jaxmc.estimators.paths.gridless import Gridless
 from jaxmc.learning.archive import write_archive
 from jaxmc.learning.examples import draw_example, example_key, relative_noise_db
 from jaxmc.learning.recipe import Recipe
 from jaxmc.learning.storage import load_model
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import at_unit_power
-from jaxmc.link.scenario import Scenario, geometry_of
 from jaxmc.runtime.chunks import map_compiled
+from jaxmc.simulation.scenario import Scenario, geometry_of
 
 RECIPE = Recipe(
     model="mixed",

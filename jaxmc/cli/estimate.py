@@ -112,7 +112,7 @@ def command(
     write_estimate(out, details.estimate, found.layout, options.given(**extras))
     say(f"Wrote {out}.")
     if plot is not None:
-        from jaxmc.experiments.inspection_plots import plot_estimate  # matplotlib is slow to import
+        from jaxmc.experiments.plots.inspection import plot_estimate  # matplotlib is slow to import
 
         first = np.unravel_index(np.argmax(live), live.shape)
         parts = (np.asarray(part)[first] for part in (*observation[:2], details.estimate))

@@ -42,7 +42,7 @@ def command(
     if resumed:
         say(f"Points that were already saved: {resumed}.")
     if is_leader():
-        from jaxmc.experiments.study_plots import plot_study  # matplotlib is slow to import
+        from jaxmc.experiments.plots.study import plot_study  # matplotlib is slow to import
 
         plot_study(sweeps, out)
 

@@ -111,7 +111,7 @@ def command(
         f"at step {best['step']}, whose weights are kept."
     )
     if is_leader():
-        from jaxmc.experiments.inspection_plots import plot_loss  # matplotlib is slow to import
+        from jaxmc.experiments.plots.inspection import plot_loss  # matplotlib is slow to import
 
         plot_loss(trained.history, plot)
     say(f"Wrote {out} and {plot}.")

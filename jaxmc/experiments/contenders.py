@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxmc._methods import Callback, Method, resolve
-from jaxmc.estimators.omp import OMP
-from jaxmc.estimators.svt import SVT
-from jaxmc.estimators.tssr import TSSR
-from jaxmc.estimators.vamp import VAMP
+from jaxmc.estimators.rivals.omp import OMP
+from jaxmc.estimators.rivals.svt import SVT
+from jaxmc.estimators.rivals.tssr import TSSR
+from jaxmc.estimators.rivals.vamp import VAMP
 from jaxmc.experiments.draws import Point
 
 Methods = Method | Sequence[Method] | Mapping[str, Method]

@@ -10,16 +10,17 @@ from jax import Array
 
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.bound import cramer_rao_bound_db
-from jaxmc.link.dense import DensePilots, draw_dense_pilots
+from jaxmc.link.dense import DensePilots
 from jaxmc.link.observation import Observation
-from jaxmc.link.scenario import (
+from jaxmc.runtime.chunks import map_compiled
+from jaxmc.simulation.dense import draw_dense_pilots
+from jaxmc.simulation.scenario import (
     Scenario,
     draw_realization,
     draw_scenario_paths,
     geometry_of,
     split_realization,
 )
-from jaxmc.runtime.chunks import map_compiled
 
 # Folded into the seed; far above any realization number.
 DENSE_PILOTS, DENSE_NOISE = 0xFFFF_0003, 0xFFFF_0004

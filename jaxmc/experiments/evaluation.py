@@ -104,7 +104,7 @@ def _prepare(out: Path, inputs: list[Any]) -> None:
 
 
 def _report(results: Results, contenders: dict[str, Contender], out: Path) -> None:
-    from jaxmc.experiments.comparison_plots import plot_comparison  # matplotlib is slow to import
+    from jaxmc.experiments.plots.comparison import plot_comparison  # matplotlib is slow to import
 
     save_results(results, out / "results.json")
     save_table(results.rows, out / "results.csv")

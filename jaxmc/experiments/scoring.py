@@ -15,11 +15,11 @@ from jaxmc.estimators.base import Estimator, run
 from jaxmc.experiments.contenders import Contender
 from jaxmc.experiments.draws import DENSE_NOISE, Draws, Point
 from jaxmc.experiments.sweep import Counter
-from jaxmc.link.dense import observe_dense
 from jaxmc.link.metrics import efficiency_of_modes, mode_gains, nmse
 from jaxmc.runtime.chunks import map_compiled, map_matrices
 from jaxmc.runtime.cores import core_count, run_on_cores
 from jaxmc.runtime.processes import map_processes
+from jaxmc.simulation.dense import observe_dense
 
 # Memory holds one block of draws, however many realizations there are.
 _BLOCK_ENTRIES = 2**20

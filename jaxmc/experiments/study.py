@@ -17,8 +17,8 @@ from jaxmc.experiments.sweep import Counter
 from jaxmc.learning.loop import Progress
 from jaxmc.learning.storage import SHIPPED_FOLDER
 from jaxmc.link.checks import check_seed, whole_number
-from jaxmc.link.scenario import Scenario
 from jaxmc.runtime.processes import check_same_progress, is_leader
+from jaxmc.simulation.scenario import Scenario
 
 # Each figure has a row of panels for each group, with the paper's method in all of them.
 GROUPS = {

@@ -14,7 +14,7 @@ from jaxmc.learning.loop import Progress
 from jaxmc.link.arrays import ArraySize, Geometry
 from jaxmc.link.checks import check_seed, whole_number
 from jaxmc.link.power import to_unit_power
-from jaxmc.link.scenario import Scenario, default_pilots, geometry_of
+from jaxmc.simulation.scenario import Scenario, default_pilots, geometry_of
 
 _MOST_REALIZATIONS = 10**8
 

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmc.estimators.admm.unrolled import Range
 from jaxmc.estimators.controller import Weights
-from jaxmc.estimators.unrolled import Range
 from jaxmc.files.channels import read_channels
 from jaxmc.learning.model import Architecture
 from jaxmc.learning.recipe import Recipe
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.metrics import decibels, nmse
 from jaxmc.link.observation import Observation, at_unit_power
-from jaxmc.link.pilots import observe_one
 from jaxmc.link.power import to_unit_power
-from jaxmc.link.scenario import Scenario, draw_channel, geometry_of
 from jaxmc.runtime.chunks import chunk_size, map_compiled
 from jaxmc.runtime.processes import map_processes
+from jaxmc.simulation.pilots import observe_one
+from jaxmc.simulation.scenario import Scenario, draw_channel, geometry_of
 
 # Folded into the seed. Far above any realization number, so that tests never meet these draws.
 TRAINING, VALIDATION = 0xFFFF_0001, 0xFFFF_0002

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from flax import nnx
 
-from jaxmc.estimators.adaptive import AdaptiveNetwork, Extensions
+from jaxmc.estimators.admm.adaptive import AdaptiveNetwork, Extensions
+from jaxmc.estimators.admm.unrolled import Range, UnrolledNetwork
 from jaxmc.estimators.base import Estimator, Outputs
 from jaxmc.estimators.controller import Weights, with_weights
-from jaxmc.estimators.unrolled import Range, UnrolledNetwork
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.observation import Observation
 from jaxmc.link.pytree import TRACED, register_pytree

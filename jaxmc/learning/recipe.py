@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.estimators.unrolled import Range
+from jaxmc.estimators.admm.unrolled import Range
 from jaxmc.learning.model import KINDS, Architecture
 from jaxmc.link.arrays import ArraySize, Geometry, array_shape
 from jaxmc.link.checks import check_choice, check_positive, check_seed, whole_number
-from jaxmc.link.pilots import check_pilots
-from jaxmc.link.scenario import DEFAULT_SAMPLING, Scenario, geometry_of
+from jaxmc.simulation.pilots import check_pilots
+from jaxmc.simulation.scenario import DEFAULT_SAMPLING, Scenario, geometry_of
 
 _LARGEST = {"layers": 10_000, "width": 1024, "oversampling": 4}
 _DEFAULT_SIDE = 64

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmc.estimators.auto.judge import judge_blueprint
 from jaxmc.estimators.controller import Weights, weights_of
-from jaxmc.estimators.judge import judge_blueprint
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, read_archive, write_archive
 from jaxmc.learning.model import Architecture, Model, blueprint

@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxmc.link.arrays import ArraySize, Geometry
-from jaxmc.link.channels import Paths
 from jaxmc.link.fisher import PathModel, centre_phase
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import Observation, check_shapes, flatten_batch
+from jaxmc.link.paths import Paths
 from jaxmc.prox.linalg import eigh, product, scaled, squared_modulus
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_LOWEST_SNR_DB = -300
+
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -44,3 +46,11 @@ def check_seed(seed: Any) -> None:
     # JAX keeps only 32 bits of a seed, so larger ones would silently repeat smaller ones.
     if whole_number("seed", seed, least=0) >= 2**32:
         raise ValueError(f"seed must be below 2^32, not {seed}.")
+
+
+def check_snr(snr_db: Any) -> None:
+    if is_traced(snr_db):
+        return
+    snr = np.asarray(snr_db)
+    if snr.ndim or snr.dtype.kind not in "iuf" or not snr >= _LOWEST_SNR_DB:
+        raise ValueError(f"snr_db must be one number (inf for no noise), not {snr_db!r}.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmc.link.pilots import check_snr
+from jaxmc.link.checks import check_snr
 
 _BLOCK = 256
 

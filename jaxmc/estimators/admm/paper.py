@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.estimators.admm.step import Penalties, State, admm_step, zero_state
 from jaxmc.estimators.base import Estimator, Outputs, known_noise, run
-from jaxmc.estimators.step import Penalties, State, admm_step, zero_state
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.checks import check_positive, whole_number
 from jaxmc.link.metrics import decibels

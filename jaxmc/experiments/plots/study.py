@@ -5,10 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from jaxmc.experiments.curves import distinct, draw_iterations, draw_sweep, where
+from jaxmc.experiments.plots.curves import distinct, draw_iterations, draw_sweep, where
+from jaxmc.experiments.plots.style import legend_beside, panels, save_figure
 from jaxmc.experiments.results import save_table
 from jaxmc.experiments.study import GROUPS
-from jaxmc.experiments.style import legend_beside, panels, save_figure
 from jaxmc.experiments.summary import Row
 
 _ITERATIVE = ("paper", "svt", "svt-tuned", "unrolled", "fast", "adaptive")

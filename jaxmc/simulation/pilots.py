@@ -5,29 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Inexact
 
-from jaxmc.link.channels import complex_normal
-from jaxmc.link.checks import is_traced, whole_number
+from jaxmc.link.checks import check_snr, is_traced, whole_number
 from jaxmc.link.observation import Observation
 from jaxmc.prox.linalg import scaled
-
-_LOWEST_SNR_DB = -300
+from jaxmc.simulation.channels import complex_normal
 
 
 def check_pilots(pilots: Any, entries: int) -> None:
     if not is_traced(pilots) and whole_number("pilots", pilots) > entries:
         raise ValueError(f"{pilots} pilots exceed the channel's {entries} entries. Ask for fewer.")
-
-
-def check_snr(snr_db: Any) -> None:
-    if is_traced(snr_db):
-        return
-    snr = np.asarray(snr_db)
-    if snr.ndim or snr.dtype.kind not in "iuf" or not snr >= _LOWEST_SNR_DB:
-        raise ValueError(f"snr_db must be one number (inf for no noise), not {snr_db!r}.")
 
 
 def realization_keys(key: Array, first: ArrayLike, count: int) -> Array:

@@ -7,8 +7,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxmc.estimators.base import Estimator, Outputs
-from jaxmc.estimators.svt import SVT, TunedSVT
-from jaxmc.estimators.vamp import VAMP
+from jaxmc.estimators.rivals.svt import SVT, TunedSVT
+from jaxmc.estimators.rivals.vamp import VAMP
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.observation import Observation, at_unit_power
 from jaxmc.link.pytree import TRACED, register_pytree

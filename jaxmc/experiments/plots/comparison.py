@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from jaxmc.estimators.admm import PAPER_RHO, paper_tau_s
-from jaxmc.estimators.unrolled import HIGHEST_SNR_DB
+from jaxmc.estimators.admm.paper import PAPER_RHO, paper_tau_s
+from jaxmc.estimators.admm.unrolled import HIGHEST_SNR_DB
 from jaxmc.experiments.contenders import Contender
-from jaxmc.experiments.curves import distinct, draw_iterations, draw_sweep, where
-from jaxmc.experiments.style import legend_beside, line_styles, panels, save_figure
+from jaxmc.experiments.plots.curves import distinct, draw_iterations, draw_sweep, where
+from jaxmc.experiments.plots.style import legend_beside, line_styles, panels, save_figure
 from jaxmc.experiments.summary import Row
 from jaxmc.learning.model import Model
 

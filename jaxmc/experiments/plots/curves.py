@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc.experiments.style import REFERENCE, line_styles
+from jaxmc.experiments.plots.style import REFERENCE, line_styles
 from jaxmc.experiments.summary import Row
 
 AXIS_LABELS = {

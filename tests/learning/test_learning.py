@@ -13,7 +13,7 @@ from jaxmc.learning.loop import _recorded
 from jaxmc.learning.model import Model
 from jaxmc.learning.recipe import Recipe
 
-SAMPLES = Path(__file__).parent / "data/format1"
+SAMPLES = Path(__file__).parents[1] / "data/format1"
 TINY = {"rx": 16, "tx": 16, "pilots": 128, "snr_db": 20, "layers": 5, "steps": 24, "validation": 8}
 
 
@@ -156,7 +156,7 @@ def test_fine_tuning_starts_from_a_shipped_model_and_improves_it(tmp_path):
 
 @pytest.mark.parametrize("name", ["unrolled", "adaptive", "fast"])
 def test_shipped_models_were_made_by_their_recipes(name):
-    recipe = Recipe.load(Path(__file__).parents[1] / "training" / f"{name}.toml", {})
+    recipe = Recipe.load(Path(__file__).parents[2] / "training" / f"{name}.toml", {})
     assert jaxmc.load_model(name).recipe == _recorded(recipe)
 
 

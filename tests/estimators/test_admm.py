@@ -118,7 +118,7 @@ def test_bad_parameters_are_refused(options, cause):
 
 
 def test_the_benchmarks_references_compute_the_same_thing():
-    tests = Path(__file__).parent
+    tests = Path(__file__).parents[1]
     references = runpy.run_path(str(tests.parent / "benchmarks/references.py"))
     case = arrays_in(tests / "data/reference/authors_16x16.npz")
     values, mask, tau_s = case["values"][None], case["mask"][None], case["tau_s"].item()

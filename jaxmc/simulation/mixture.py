@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.link.arrays import Geometry
-from jaxmc.link.channels import (
+from jaxmc.link.paths import path_channel
+from jaxmc.simulation.channels import (
     Scattering,
     complex_normal,
     draw_clusters,
     draw_paths,
-    path_channel,
 )
 
 # Few clean paths, many rays of very unequal power, clusters, independent entries.

@@ -11,8 +11,8 @@ from scipy import stats
 import jaxmc
 from jaxmc.experiments import scoring
 from jaxmc.experiments.draws import _dense_pilots
+from jaxmc.experiments.plots.study import plot_study
 from jaxmc.experiments.study import Study, run_study
-from jaxmc.experiments.study_plots import plot_study
 
 LINK = {"rx": 16, "tx": 16, "pilots": 128, "snr_db": 20, "seed": 11, "realizations": 6}
 
@@ -91,7 +91,7 @@ def test_reports_hold_users_labels_as_text(tmp_path):
 
 
 def test_format_1_results_open_whole(tmp_path):
-    sample = Path(__file__).parent / "data/format1/results.json"
+    sample = Path(__file__).parents[1] / "data/format1/results.json"
     document = json.loads(sample.read_text())
     assert {"format": 1} | dataclasses.asdict(jaxmc.load_results(sample)) == document
     for text, cause in (json.dumps(document | {"format": 2}), "Upgrade"), ('{"format', "damaged"):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from jaxmc.experiments.style import legend_beside, literal, panels, save_figure
+from jaxmc.experiments.plots.style import legend_beside, literal, panels, save_figure
 from jaxmc.link.arrays import Geometry
 
 _RANGE_DB = {"entries": 30, "beams": 60}

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.sensing import Dense, Sensing, SparseRecovery
+from jaxmc.estimators.rivals.sparse import Dense, Sensing, SparseRecovery
 from jaxmc.link.arrays import Geometry, positions, responses
 from jaxmc.link.checks import whole_number
 from jaxmc.link.pytree import register_pytree

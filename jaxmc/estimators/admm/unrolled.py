@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from jaxmc.estimators.admm import PAPER_RHO, Schedule, paper_tau_s, run_schedule
+from jaxmc.estimators.admm.paper import PAPER_RHO, Schedule, paper_tau_s, run_schedule
 from jaxmc.estimators.base import Outputs, known_noise
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.metrics import decibels

@@ -8,7 +8,7 @@ from helpers import arrays_in, relative_error
 
 import jaxmc
 
-INPUTS = next(Path(__file__).parent.glob("files/data/**/expected.npz")).parent
+INPUTS = next(Path(__file__).parents[1].glob("files/data/**/expected.npz")).parent
 LINK = "--rx 16 --tx 16 --pilots 128 --snr-db 20"
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimators.base import known_noise
-from jaxmc.estimators.sensing import Sensing, SparseRecovery
+from jaxmc.estimators.rivals.sparse import Sensing, SparseRecovery
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.checks import check_positive, whole_number
 from jaxmc.link.observation import Observation

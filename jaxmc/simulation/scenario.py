@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Complex
 
-from jaxmc.link import channels
 from jaxmc.link.arrays import ArraySize, Geometry, array_shape
-from jaxmc.link.channels import Paths
-from jaxmc.link.checks import check_choice, check_positive, is_traced, whole_number
-from jaxmc.link.mixture import draw_mixed
+from jaxmc.link.checks import check_choice, check_positive, check_snr, is_traced, whole_number
 from jaxmc.link.observation import Observation
-from jaxmc.link.pilots import check_pilots, check_snr, observe_one, realization_keys
+from jaxmc.link.paths import Paths, path_channel
 from jaxmc.link.pytree import TRACED, register_pytree
+from jaxmc.simulation import channels
+from jaxmc.simulation.mixture import draw_mixed
+from jaxmc.simulation.pilots import check_pilots, observe_one, realization_keys
 
 CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "authors")
 _MOST_ANTENNAS = 4096
@@ -105,7 +105,7 @@ def draw_channel(key: Array, scenario: Scenario, dtype: DTypeLike = jnp.complex6
     gains, rx, tx = draw_scenario_paths(key, scenario)
     real = jnp.finfo(dtype).dtype
     paths = Paths(gains.astype(dtype), rx.astype(real), tx.astype(real))
-    return channels.path_channel(paths, geometry)
+    return path_channel(paths, geometry)
 
 
 def draw_realization(

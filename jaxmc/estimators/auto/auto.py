@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimators.auto.judge import gather_evidence, judge
 from jaxmc.estimators.base import Estimator, Outputs
 from jaxmc.estimators.controller import Weights
-from jaxmc.estimators.gridless import Gridless, Quality
-from jaxmc.estimators.judge import gather_evidence, judge
+from jaxmc.estimators.paths.gridless import Gridless, Quality
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import Observation, at_unit_power

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimators.base import Estimator, Outputs
-from jaxmc.estimators.refinement import Fit, fit_of, refine, select
+from jaxmc.estimators.paths.refinement import Fit, fit_of, refine, select
 from jaxmc.link.arrays import Geometry
-from jaxmc.link.channels import Paths
 from jaxmc.link.checks import whole_number
 from jaxmc.link.fisher import centre_phase
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import Observation, at_unit_power
+from jaxmc.link.paths import Paths
 from jaxmc.link.pytree import register_pytree
 from jaxmc.link.scan import AngleGrid
 from jaxmc.prox.linalg import scaled, squared_modulus

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
+from jaxmc.estimators.admm.step import Penalties, State, admm_step, zero_state
 from jaxmc.estimators.base import Outputs
 from jaxmc.estimators.controller import Perceptron, log_feature
-from jaxmc.estimators.step import Penalties, State, admm_step, zero_state
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.frame import Frame, sum_offsets
 from jaxmc.link.observation import Observation, at_unit_power

@@ -1,0 +1,1 @@
+"""The default estimator, which chooses among the others."""

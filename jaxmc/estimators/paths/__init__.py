@@ -1,0 +1,1 @@
+"""Fitting separate paths with continuous angles."""

@@ -1,0 +1,1 @@
+"""Figures. Importing these imports matplotlib, which is slow."""

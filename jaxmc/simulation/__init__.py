@@ -1,0 +1,1 @@
+"""Scenarios, channel models and drawn pilots. Estimators never import this."""
