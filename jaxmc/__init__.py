@@ -3,43 +3,66 @@
 The names below, and those in `jaxmc.baselines`, are public. Every other module is private.
 """
 
-from jaxmc import baselines
-from jaxmc._estimate import estimate, estimate_details
-from jaxmc._methods import estimator
-from jaxmc._version import __version__
-from jaxmc.estimators.admm.paper import ADMM
-from jaxmc.experiments.evaluation import evaluate
-from jaxmc.experiments.results import load_results
-from jaxmc.files.measurement import read_observation
-from jaxmc.learning.loop import train
-from jaxmc.learning.storage import load_model, save_model
-from jaxmc.link.bound import cramer_rao_bound_db
-from jaxmc.link.metrics import nmse_db, spectral_efficiency
-from jaxmc.link.observation import Observation
-from jaxmc.prox.singular import svt
-from jaxmc.simulation.pilots import observe
-from jaxmc.simulation.scenario import Scenario, simulate, simulate_paths
+import importlib
+import typing
 
-__all__ = [
-    "ADMM",
-    "Observation",
-    "Scenario",
-    "__version__",
-    "baselines",
-    "cramer_rao_bound_db",
-    "estimate",
-    "estimate_details",
-    "estimator",
-    "evaluate",
-    "load_model",
-    "load_results",
-    "nmse_db",
-    "observe",
-    "read_observation",
-    "save_model",
-    "simulate",
-    "simulate_paths",
-    "spectral_efficiency",
-    "svt",
-    "train",
-]
+from jaxmc._version import __version__ as __version__
+
+# Each name's module is imported at first use, so that a program loads only what it needs.
+# A new name takes a line here, and one below for type checkers.
+_HOMES = {
+    "ADMM": "estimators.admm.paper",
+    "Observation": "link.observation",
+    "Scenario": "simulation.scenario",
+    "cramer_rao_bound_db": "link.bound",
+    "estimate": "_estimate",
+    "estimate_details": "_estimate",
+    "estimator": "_methods",
+    "evaluate": "experiments.evaluation",
+    "load_model": "learning.storage",
+    "load_results": "experiments.results",
+    "nmse_db": "link.metrics",
+    "observe": "simulation.pilots",
+    "read_observation": "files.measurement",
+    "save_model": "learning.storage",
+    "simulate": "simulation.scenario",
+    "simulate_paths": "simulation.scenario",
+    "spectral_efficiency": "link.metrics",
+    "svt": "prox.singular",
+    "train": "learning.loop",
+}
+
+if typing.TYPE_CHECKING:
+    from jaxmc import baselines as baselines
+    from jaxmc._estimate import estimate as estimate
+    from jaxmc._estimate import estimate_details as estimate_details
+    from jaxmc._methods import estimator as estimator
+    from jaxmc.estimators.admm.paper import ADMM as ADMM
+    from jaxmc.experiments.evaluation import evaluate as evaluate
+    from jaxmc.experiments.results import load_results as load_results
+    from jaxmc.files.measurement import read_observation as read_observation
+    from jaxmc.learning.loop import train as train
+    from jaxmc.learning.storage import load_model as load_model
+    from jaxmc.learning.storage import save_model as save_model
+    from jaxmc.link.bound import cramer_rao_bound_db as cramer_rao_bound_db
+    from jaxmc.link.metrics import nmse_db as nmse_db
+    from jaxmc.link.metrics import spectral_efficiency as spectral_efficiency
+    from jaxmc.link.observation import Observation as Observation
+    from jaxmc.prox.singular import svt as svt
+    from jaxmc.simulation.pilots import observe as observe
+    from jaxmc.simulation.scenario import Scenario as Scenario
+    from jaxmc.simulation.scenario import simulate as simulate
+    from jaxmc.simulation.scenario import simulate_paths as simulate_paths
+else:
+    __all__ = sorted([*_HOMES, "__version__", "baselines"])
+
+    def __getattr__(name: str) -> object:
+        if name == "baselines":
+            return importlib.import_module("jaxmc.baselines")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxmc' has no attribute {name!r}", name=name)
+        globals()[name] = getattr(importlib.import_module(f"jaxmc.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})
