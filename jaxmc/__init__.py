@@ -12,6 +12,7 @@ from jaxmc._version import __version__ as __version__
 # A new name takes a line here, and one below for type checkers.
 _HOMES = {
     "ADMM": "estimators.admm.paper",
+    "Model": "learning.model",
     "Observation": "link.observation",
     "Scenario": "simulation.scenario",
     "cramer_rao_bound_db": "link.bound",
@@ -30,6 +31,7 @@ _HOMES = {
     "spectral_efficiency": "link.metrics",
     "svt": "prox.singular",
     "train": "learning.loop",
+    "untrained": "learning.loop",
 }
 
 if typing.TYPE_CHECKING:
@@ -42,6 +44,8 @@ if typing.TYPE_CHECKING:
     from jaxmc.experiments.results import load_results as load_results
     from jaxmc.files.measurement import read_observation as read_observation
     from jaxmc.learning.loop import train as train
+    from jaxmc.learning.loop import untrained as untrained
+    from jaxmc.learning.model import Model as Model
     from jaxmc.learning.storage import load_model as load_model
     from jaxmc.learning.storage import save_model as save_model
     from jaxmc.link.bound import cramer_rao_bound_db as cramer_rao_bound_db

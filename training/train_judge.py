@@ -14,8 +14,8 @@ import optax
 from jax import Array
 
 from jaxmc.estimators.auto.auto import is_clean
-from jaxmc.estimators.auto.judge import build_judge, gather_evidence, judge
-from jaxmc.estimators.controller import Weights, weights_of
+from jaxmc.estimators.auto.judge import JUDGE_LAYOUT, gather_evidence, judge
+from jaxmc.estimators.controller import Weights, initial_weights
 from jaxmc.estimators.paths.gridless import Gridless
 from jaxmc.learning.archive import write_archive
 from jaxmc.learning.examples import draw_example, example_key, relative_noise_db
@@ -111,7 +111,7 @@ def fit(cases: Case) -> Weights:
         change, state = optimiser.update(gradient, state, weights)
         return (optax.apply_updates(weights, change), state), None
 
-    weights = weights_of(build_judge())
+    weights = initial_weights(JUDGE_LAYOUT, seed=0)
     carry, candidates = (weights, optimiser.init(weights)), []
     for keys in jax.random.split(jax.random.key(0), (ROUNDS, STEPS // ROUNDS)):
         carry, _ = jax.lax.scan(step, carry, keys)

@@ -1,41 +1,60 @@
-"""The small networks that steer and judge the adaptive estimator."""
+"""The small networks that steer and judge estimators, as functions of named arrays."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
 from jax import Array
 
 Weights = dict[str, Any]
+# A network's weights without their values, in the order in which they are drawn.
+Layout = dict[str, jax.ShapeDtypeStruct]
 
 
-class Perceptron(nnx.Module):
+def slot(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.float32)
+
+
+class Perceptron:
     """Two hidden layers beside a linear path. It starts as the zero function."""
 
-    def __init__(self, inputs: int, width: int, outputs: int, rngs: nnx.Rngs) -> None:
-        self.first = nnx.Linear(inputs, width, rngs=rngs)
-        self.second = nnx.Linear(width, width, rngs=rngs)
-        self.last = nnx.Linear(
-            inputs + width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs
-        )
+    def __init__(self, weights: Weights, prefix: str = "") -> None:
+        self.weights, self.prefix = weights, prefix
+
+    @staticmethod
+    def layout(inputs: int, width: int, outputs: int, prefix: str = "") -> Layout:
+        sizes = {"first": (inputs, width), "second": (width, width)}
+        layout = {}
+        for name, (rows, columns) in (sizes | {"last": (inputs + width, outputs)}).items():
+            layout[f"{prefix}{name}/kernel"] = slot(rows, columns)
+            layout[f"{prefix}{name}/bias"] = slot(columns)
+        return layout
 
     def __call__(self, features: Array) -> Array:
-        hidden = jax.nn.silu(self.second(jax.nn.silu(self.first(features))))
-        return self.last(jnp.concatenate([features, hidden], axis=-1))
+        hidden = jax.nn.silu(self._linear("first", features))
+        hidden = jax.nn.silu(self._linear("second", hidden))
+        return self._linear("last", jnp.concatenate([features, hidden], axis=-1))
+
+    def _linear(self, name: str, inputs: Array) -> Array:
+        outputs = jnp.matmul(inputs, self.weights[f"{self.prefix}{name}/kernel"])
+        return outputs + jnp.broadcast_to(self.weights[f"{self.prefix}{name}/bias"], outputs.shape)
+
+
+def initial_weights(layout: Layout, seed: int) -> Weights:
+    """Random kernels in the hidden layers, and zeros everywhere else."""
+    from flax import nnx  # slow to import, and stored models do without it
+
+    rngs = nnx.Rngs(seed)
+    weights = {name: jnp.zeros(like.shape, like.dtype) for name, like in layout.items()}
+    for name, like in layout.items():
+        if name.endswith("/kernel"):
+            # Last layers take their turn too, so that a seed keeps its meaning.
+            drawn = nnx.Linear(like.shape[0], like.shape[1], rngs=rngs).kernel[...]
+            if not name.endswith("last/kernel"):
+                weights[name] = drawn
+    return dict(sorted(weights.items()))
 
 
 def log_feature(ratio: Array, floor: float = 1e-6) -> Array:
     """A power ratio on a scale where the whole useful range is of order one."""
     return jnp.log(jnp.clip(ratio, floor, 1e2)) / 4
-
-
-def weights_of(network: nnx.Module) -> Weights:
-    flat = nnx.to_flat_state(nnx.state(network))
-    return {"/".join(map(str, path)): variable.get_value() for path, variable in flat}
-
-
-def with_weights(network: nnx.Module, weights: Weights) -> Any:
-    graph, state = nnx.split(network)
-    ordered = [jnp.asarray(weights[name]) for name in weights_of(network)]
-    return nnx.merge(graph, jax.tree.unflatten(jax.tree.structure(state), ordered))

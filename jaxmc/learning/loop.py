@@ -11,10 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc.estimators.controller import weights_of
 from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.errors import FilePath
 from jaxmc.files.output import check_place
@@ -69,6 +67,18 @@ def train(
         return model
 
 
+def untrained(kind: str = "unrolled", *, layers: int = 20, **options: Any) -> Model:
+    """A model before training. An unrolled or a constant one is the paper's algorithm.
+
+    `options` are recipe keys, as for `train`.
+    """
+    recipe = Recipe.load(None, options | {"kind": kind, "layers": layers})
+    if recipe.start is not None:
+        raise ValueError("An untrained model has no start. Use load_model for a stored one.")
+    architecture = recipe.architecture([source.geometry for source in sources_of(recipe)])
+    return Model(architecture, architecture.initial_weights(recipe.seed))
+
+
 class _Run:
     """What stays fixed while a recipe trains."""
 
@@ -80,7 +90,7 @@ class _Run:
         self.architecture = recipe.architecture([source.geometry for source in self.sources])
         if start is not None:
             self.architecture = start._architecture
-        weights = start.weights if start else weights_of(self.architecture.build(recipe.seed))
+        weights = start.weights if start else self.architecture.initial_weights(recipe.seed)
         self.initial, unravel = ravel_pytree(weights)
         self.unravel = jax.jit(unravel)
         shares = np.array([source.weight for source in self.sources], float)
@@ -90,11 +100,7 @@ class _Run:
             "channel data": self.sources[0].fingerprint(),
             "starting weights": start and hashlib.sha256(np.asarray(self.initial).data).hexdigest(),
         }
-        warm_up = recipe.steps // 30
-        schedule = optax.warmup_cosine_decay_schedule(
-            recipe.rate() / 10, recipe.rate(), warm_up, recipe.steps, recipe.rate() / 50
-        )
-        self.optimiser = optax.adam(schedule, b2=0.99)
+        self.optimiser = _adam(recipe.rate(), recipe.steps)
         self.update = jax.jit(self._update)
 
     def fresh(self) -> Checkpoint:
@@ -125,12 +131,12 @@ class _Run:
                 "validation draws. Their NMSE includes that; a higher rank may improve it.",
                 stacklevel=3,
             )
-        record = json.dumps({"recipe": self.options, "history": state.history})
-        return Model(self.architecture, self.unravel(state.best), record)
+        record = {"recipe": self.options, "history": state.history}
+        return Model._trained(self.architecture, self.unravel(state.best), record)
 
     def _update(self, weights: Any, optimiser: Any, gradient: Any) -> tuple[Any, Any]:
         change, optimiser = self.optimiser.update(gradient, optimiser)
-        return optax.apply_updates(weights, change), optimiser
+        return weights + change, optimiser
 
     def _step(self, state: Checkpoint) -> Checkpoint:
         recipe = self.recipe
@@ -173,6 +179,13 @@ class _Run:
         return gradients(
             weights, self.architecture, self.recipe, self.sources[source], stream, step, count
         )
+
+
+def _adam(rate: float, steps: int) -> Any:
+    import optax  # slow to import, and only training needs it
+
+    schedule = optax.warmup_cosine_decay_schedule(rate / 10, rate, steps // 30, steps, rate / 50)
+    return optax.adam(schedule, b2=0.99)
 
 
 def _robust_mean(slopes: np.ndarray) -> np.ndarray:

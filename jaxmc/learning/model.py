@@ -1,16 +1,20 @@
 """A trained estimator: an architecture, its weights and the record of how it was made."""
 
-import functools
+import dataclasses
+import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from flax import nnx
+import jax
+import numpy as np
 
 from jaxmc.estimators.admm.adaptive import AdaptiveNetwork, Extensions
+from jaxmc.estimators.admm.paper import Schedule
 from jaxmc.estimators.admm.unrolled import Range, UnrolledNetwork
-from jaxmc.estimators.base import Estimator, Outputs
-from jaxmc.estimators.controller import Weights, with_weights
+from jaxmc.estimators.base import Estimator, Outputs, run
+from jaxmc.estimators.controller import Layout, Weights, initial_weights
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.observation import Observation
 from jaxmc.link.pytree import TRACED, register_pytree
@@ -32,27 +36,33 @@ class Architecture(NamedTuple):
     snr_db: Range
     sampling: Range
 
-    def build(self, seed: int = 0) -> nnx.Module:
-        if self.kind != "adaptive":
-            tied = self.kind == "constant"
-            return UnrolledNetwork(self.layers, self.snr_db, self.sampling, tied, self.rank)
-        extensions = Extensions(self.oversampling, self.garrote, self.context, self.controller)
-        return AdaptiveNetwork(self.layers, self.width, self.rank, extensions, nnx.Rngs(seed))
+    def layout(self) -> Layout:
+        if self.kind == "adaptive":
+            return AdaptiveNetwork.layout(self.layers, self.width)
+        return UnrolledNetwork.layout(self.layers, tied=self.kind == "constant")
+
+    def initial_weights(self, seed: int) -> Weights:
+        return initial_weights(self.layout(), seed)
 
     def network(self, weights: Weights) -> Any:
-        return with_weights(blueprint(self), weights)
+        if self.kind == "adaptive":
+            extensions = Extensions(self.oversampling, self.garrote, self.context, self.controller)
+            return AdaptiveNetwork(weights, self.rank, extensions)
+        return UnrolledNetwork(weights, self.layers, self.snr_db, self.sampling, self.rank)
 
 
-@functools.cache
-def blueprint(architecture: Architecture) -> nnx.Module:
-    """The network with shapes in place of weights."""
-    return nnx.eval_shape(architecture.build)
+def _fingerprint(weights: Weights) -> str | None:
+    """None for weights that are being traced."""
+    arrays = jax.tree.leaves(weights)
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
+        return None
+    return hashlib.sha256(b"".join(np.asarray(a, np.float32).tobytes() for a in arrays)).hexdigest()
 
 
 @register_pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Estimator):
-    """A trained estimator, from `train` or `load_model`. Like `ADMM`, a pure callable.
+    """An estimator from `train`, `load_model` or `untrained`. Like `ADMM`, a pure callable.
 
     For planar arrays, pass `rx_shape` and `tx_shape` to `estimate`.
     """
@@ -60,16 +70,57 @@ class Model(Estimator):
     _architecture: Architecture
     weights: Weights = field(metadata=TRACED)
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
+    _recorded_weights: str | None = None  # the fingerprint of those that the record describes
+
+    @classmethod
+    def _trained(
+        cls, architecture: Architecture, weights: Weights, record: dict[str, Any]
+    ) -> "Model":
+        return cls(architecture, weights, json.dumps(record), _fingerprint(weights))
+
+    @property
+    def _provenance(self) -> dict[str, Any]:
+        # Weights also change through `jax.tree.map` and optimisers, which keep the record.
+        unchanged = _fingerprint(self.weights) in (self._recorded_weights, None)
+        return json.loads(self._record) if unchanged else {}
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """The options that trained this model."""
-        return json.loads(self._record).get("recipe", {})
+        """The options that trained these weights; empty if `train` did not make them."""
+        return self._provenance.get("recipe", {})
 
     @property
     def history(self) -> list[dict[str, Any]]:
         """At each validation: `step`, `training_nmse_db` and `validation_nmse_db`."""
-        return json.loads(self._record).get("history", [])
+        return self._provenance.get("history", [])
+
+    def with_weights(self, weights: Weights) -> "Model":
+        """The same model with other weights, shaped as `self.weights`. Works under `grad`."""
+        layout = self._architecture.layout()
+        if not isinstance(weights, Mapping) or set(weights) != set(layout):
+            raise ValueError(
+                f"weights must be a dictionary like model.weights, with the keys {sorted(layout)}."
+            )
+        for name, like in layout.items():
+            if np.shape(weights[name]) != like.shape or np.iscomplexobj(weights[name]):
+                raise ValueError(
+                    f"The weight {name!r} must be real and of shape {like.shape}, as in "
+                    f"model.weights; it has shape {np.shape(weights[name])}."
+                )
+        return dataclasses.replace(self, weights=dict(weights))
+
+    def schedules(self, observation: Observation) -> Schedule:
+        """The (rho, tau_h, tau_s) used on each channel, each of shape (..., layers).
+
+        They are in `ADMM`'s units: `ADMM(rho, tau_h, tau_s, iterations=layers)` replays the model
+        on that channel.
+        """
+        if self._architecture.kind == "adaptive":
+            raise ValueError(
+                "An adaptive model extends the paper's step, so no (rho, tau_h, tau_s) describes "
+                "it. Use an unrolled or a constant model."
+            )
+        return run(self, observation, ("schedule",))["schedule"]
 
     def __repr__(self) -> str:
         return f"Model({self._architecture.kind}, {self._architecture.layers} layers)"

@@ -1,16 +1,15 @@
 """Model files, and the models that ship inside the package."""
 
 import functools
-import json
 from pathlib import Path
 
 import numpy as np
 
-from jaxmc.estimators.auto.judge import judge_blueprint
-from jaxmc.estimators.controller import Weights, weights_of
+from jaxmc.estimators.auto.judge import JUDGE_LAYOUT
+from jaxmc.estimators.controller import Weights
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, read_archive, write_archive
-from jaxmc.learning.model import Architecture, Model, blueprint
+from jaxmc.learning.model import Architecture, Model
 from jaxmc.learning.recipe import Recipe
 
 SHIPPED_MODELS = ("unrolled", "constant", "adaptive", "fast")
@@ -21,7 +20,7 @@ def save_model(model: Model, path: FilePath) -> None:
     """Write a model, with its recipe, as one small file at exactly this path."""
     if not isinstance(model, Model):
         raise ValueError(f"Call save_model(model, path) with a Model, not {type(model).__name__}.")
-    header = {"architecture": model._architecture._asdict()} | json.loads(model._record)
+    header = {"architecture": model._architecture._asdict()} | model._provenance
     weights = {name: np.asarray(array, np.float32) for name, array in model.weights.items()}
     write_archive(path, "model", header, weights)
 
@@ -39,7 +38,7 @@ def _shipped_model(name: str) -> Model:
 @functools.cache
 def shipped_judge() -> Weights:
     _, weights = read_archive(SHIPPED_FOLDER / "judge.npz", "judge")
-    check_arrays(weights, weights_of(judge_blueprint()))
+    check_arrays(weights, JUDGE_LAYOUT)
     return weights
 
 
@@ -49,7 +48,7 @@ def _read_model(path: FilePath) -> Model:
         # A recipe checks each field, and caps the sizes, before any network is built.
         fields = {name: header["architecture"][name] for name in Architecture._fields}
         architecture = Recipe(**fields).architecture()
-        check_arrays(weights, weights_of(blueprint(architecture)))
+        check_arrays(weights, architecture.layout())
     except (KeyError, TypeError, ValueError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -58,4 +57,4 @@ def _read_model(path: FilePath) -> Model:
     for array in weights.values():
         array.setflags(write=False)
     record = {name: header[name] for name in ("recipe", "history") if name in header}
-    return Model(architecture, dict(weights), json.dumps(record))
+    return Model._trained(architecture, dict(weights), record)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
 from jax import Array
 
 from jaxmc.estimators.admm.step import Penalties, State, admm_step, zero_state
 from jaxmc.estimators.base import Outputs
-from jaxmc.estimators.controller import Perceptron, log_feature
+from jaxmc.estimators.controller import Layout, Perceptron, Weights, log_feature, slot
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.frame import Frame, sum_offsets
 from jaxmc.link.observation import Observation, at_unit_power
@@ -62,18 +61,25 @@ def _power(matrix: Array) -> Array:
     return squared_modulus(matrix).mean() + _TINY
 
 
-class AdaptiveNetwork(nnx.Module):
+class AdaptiveNetwork:
     """Estimates one channel at any scale, with its noise variance and its own NMSE."""
 
-    def __init__(
-        self, layers: int, width: int, rank: int | None, extensions: Extensions, rngs: nnx.Rngs
-    ) -> None:
-        self.layers, self.rank, self.extensions = layers, rank, extensions
+    def __init__(self, weights: Weights, rank: int | None, extensions: Extensions) -> None:
+        self.offsets = jnp.asarray(weights["offsets"])
+        self.layers, self.rank, self.extensions = len(self.offsets), rank, extensions
+        self.controller = Perceptron(weights, "controller/")
+        self.blender = Perceptron(weights, "blender/")
+        self.assessor = Perceptron(weights, "assessor/")
+
+    @staticmethod
+    def layout(layers: int, width: int) -> Layout:
         controls = len(_Controls._fields)
-        self.offsets = nnx.Param(jnp.zeros((layers, controls), jnp.float32))
-        self.controller = Perceptron(_FEATURES + 2, width, controls, rngs)
-        self.blender = Perceptron(_FEATURES, width, 3, rngs)
-        self.assessor = Perceptron(3 * _FEATURES, width, 2, rngs)
+        return (
+            {"offsets": slot(layers, controls)}
+            | Perceptron.layout(_FEATURES + 2, width, controls, "controller/")
+            | Perceptron.layout(_FEATURES, width, 3, "blender/")
+            | Perceptron.layout(3 * _FEATURES, width, 2, "assessor/")
+        )
 
     def __call__(
         self,

@@ -1,11 +1,11 @@
 """The paper's step with a learned rho, tau_H and tau_S in each layer."""
 
 import jax.numpy as jnp
-from flax import nnx
 from jax import Array
 
 from jaxmc.estimators.admm.paper import PAPER_RHO, Schedule, paper_tau_s, run_schedule
 from jaxmc.estimators.base import Outputs, known_noise
+from jaxmc.estimators.controller import Layout, Weights, slot
 from jaxmc.link.arrays import Geometry
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import Observation
@@ -22,7 +22,7 @@ def _position(value: Array, low: Array | float, high: Array | float) -> Array:
     return (2 * jnp.clip(value, low, high) - low - high) / jnp.maximum(high - low, 1e-3)
 
 
-class UnrolledNetwork(nnx.Module):
+class UnrolledNetwork:
     """Positive multipliers on the paper's values, which start at 1.
 
     Their logarithms are polynomials in the SNR and the log sampling ratio, held constant outside
@@ -30,11 +30,15 @@ class UnrolledNetwork(nnx.Module):
     """
 
     def __init__(
-        self, layers: int, snr_db: Range, sampling: Range, tied: bool, rank: int | None
+        self, weights: Weights, layers: int, snr_db: Range, sampling: Range, rank: int | None
     ) -> None:
         self.layers, self.snr_db, self.sampling, self.rank = layers, snr_db, sampling, rank
-        self.shared = nnx.Param(jnp.zeros((1, 3, _TERMS), jnp.float32))
-        self.per_layer = None if tied else nnx.Param(jnp.zeros((layers, 3, _TERMS), jnp.float32))
+        self.coefficients = jnp.asarray(weights["shared"]) + weights.get("per_layer", 0)
+
+    @staticmethod
+    def layout(layers: int, tied: bool) -> Layout:
+        shared = {"shared": slot(1, 3, _TERMS)}
+        return shared if tied else shared | {"per_layer": slot(layers, 3, _TERMS)}
 
     def multipliers(self, snr_db: Array, sampling: Array) -> Schedule:
         """Each layer's parameters over the paper's."""
@@ -42,10 +46,7 @@ class UnrolledNetwork(nnx.Module):
         low, high = jnp.log(jnp.asarray(self.sampling, sampling.dtype))
         ratio = _position(jnp.log(sampling), low, high)
         terms = jnp.stack([jnp.ones_like(snr), snr / 2, ratio / 2, snr * ratio / 3, snr**2 / 3])
-        weights = self.shared[...]
-        if self.per_layer is not None:
-            weights = weights + self.per_layer[...]
-        logs = jnp.broadcast_to(weights.astype(terms.dtype) @ terms, (self.layers, 3))
+        logs = jnp.broadcast_to(self.coefficients.astype(terms.dtype) @ terms, (self.layers, 3))
         # The step depends on tau / rho, so those ratios are the coordinates that are learned.
         rho, low_rank, sparse = jnp.exp(logs).T
         return Schedule(rho, rho * low_rank, rho * sparse)
@@ -61,4 +62,6 @@ class UnrolledNetwork(nnx.Module):
             tau_h * PAPER_RHO * spectral_norm(observation.values),
             tau_s * paper_tau_s(snr_db),
         )
-        return run_schedule(observation, geometry, schedule, self.rank, remat)
+        return run_schedule(observation, geometry, schedule, self.rank, remat) | {
+            "schedule": schedule
+        }

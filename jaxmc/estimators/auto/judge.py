@@ -1,15 +1,13 @@
 """The network that weighs the path fit against the adaptive estimate."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
 from jax import Array
 
 from jaxmc.estimators.base import Outputs
-from jaxmc.estimators.controller import Perceptron, Weights, log_feature, with_weights
+from jaxmc.estimators.controller import Perceptron, Weights, log_feature
 from jaxmc.link.observation import Observation
 from jaxmc.prox.linalg import scaled, squared_modulus
 
@@ -26,13 +24,7 @@ class Verdict(NamedTuple):
     noise_db: Array  # over the observed power
 
 
-def build_judge(seed: int = 0) -> Perceptron:
-    return Perceptron(_INPUTS, _WIDTH, len(Verdict._fields), nnx.Rngs(seed))
-
-
-@functools.cache
-def judge_blueprint() -> Perceptron:
-    return nnx.eval_shape(build_judge)
+JUDGE_LAYOUT = Perceptron.layout(_INPUTS, _WIDTH, len(Verdict._fields))
 
 
 def gather_evidence(observation: Observation, adaptive: Outputs, gridless: Outputs) -> Array:
@@ -70,7 +62,7 @@ def gather_evidence(observation: Observation, adaptive: Outputs, gridless: Outpu
 
 
 def judge(weights: Weights, evidence: Array) -> Verdict:
-    preference, doubt, trust, error, noise = with_weights(judge_blueprint(), weights)(evidence)
+    preference, doubt, trust, error, noise = Perceptron(weights)(evidence)
     kept = jax.nn.sigmoid(6 - 2 * doubt)
     share = jax.nn.sigmoid(2 * preference)
     return Verdict(
