@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import os
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.estimators.admm.unrolled import Range
+from jaxmc.files.toml import read_toml
 from jaxmc.learning.model import KINDS, Architecture
 from jaxmc.link.arrays import ArraySize, Geometry, array_shape
 from jaxmc.link.checks import check_choice, check_positive, check_seed, whole_number
@@ -171,18 +171,9 @@ def _range(name: str, value: Any) -> Range:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        raw = path.read_bytes()
-        keys = tomllib.loads(raw.decode("utf-16" if raw[:2] in _UTF16_MARKS else "utf-8-sig"))
-    except OSError as error:
-        raise ValueError(f"Cannot read the recipe {path}: {error.strerror}.") from None
-    except ValueError as error:
-        raise ValueError(f"The recipe {path} is not TOML in UTF-8: {error}.") from None
+    keys = read_toml(path, "the recipe")
     # A recipe names its files relative to itself.
     for name in "channels", "start":
         if isinstance(keys.get(name), str) and (path.parent / keys[name]).is_file():
             keys[name] = str(path.parent / keys[name])
     return keys
-
-
-_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")

@@ -20,7 +20,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-_TYPOGRAPHY = str.maketrans(
+TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
     | dict.fromkeys("\u201c\u201d", '"')
     | dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
@@ -78,7 +78,7 @@ def read_lines(stream: TextIO) -> Iterator[Line]:
                 "Put each row of the matrix on a line of its own."
             )
         if not text.isascii():
-            text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+            text = unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY)
         text = text.rstrip("\n\x1a")
         if text.strip(" "):
             yield Line(number, text)
