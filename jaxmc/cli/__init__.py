@@ -1,15 +1,23 @@
-"""Options in, tables out; one file a command."""
+"""Options in, tables out; one file a command.
 
+JAX takes seconds to import, so each command imports the library only after checking its options.
+"""
+
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
 
 import typer
 
-from jaxmc.cli import estimate, evaluate, reproduce, simulate, startup, train
+from jaxmc.cli import cache, estimate, evaluate, reproduce, simulate, startup, train
 from jaxmc.cli.display import complain
+from jaxmc.cli.interrupt import prompt_interrupts
+from jaxmc.files.aside import MovedAside
 
 _BAD_INPUT = 2
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 _app = typer.Typer(
     help="Estimate millimetre-wave MIMO channels from few pilots. Try: jaxmc evaluate",
@@ -26,9 +34,26 @@ for _command in estimate, evaluate, train, simulate, reproduce:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with status 2 and one line on standard error."""
+    if arguments is not None:
+        return _run(arguments)
+    # The process is ours. Imports and tracing make many objects and little garbage.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    with prompt_interrupts():
+        _run(None)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.heal(str(message)):
+        complain("warning", message)
+
+
+def _run(arguments: Sequence[str] | None) -> None:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("always", cache.UNREADABLE)
+            warnings.simplefilter("always", MovedAside)
             _app(arguments, prog_name="jaxmc")
     except (ValueError, OSError) as error:
         complain("error", error)

@@ -4,19 +4,27 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator, Sequence
-
-from rich import box, progress
-from rich.console import Console
-from rich.table import Column, Table
+from typing import TYPE_CHECKING
 
 from jaxmc.files.cells import printable
-from jaxmc.learning.loop import Progress
-from jaxmc.runtime.processes import is_leader
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from jaxmc.learning.loop import Progress
 
 _LOG_SECONDS = 10
 
 
-def _console(**options: object) -> Console:
+def is_leader() -> bool:
+    from jaxmc.runtime import processes
+
+    return processes.is_leader()
+
+
+def _console(**options: object) -> "Console":
+    from rich.console import Console
+
     # Markup is off because messages and tables hold users' text.
     return Console(markup=False, emoji=False, highlight=False, **options)  # type: ignore[arg-type]
 
@@ -37,6 +45,9 @@ def complain(kind: str, message: object) -> None:
 
 def show_table(headers: Sequence[str], sections: Sequence[Sequence[Sequence[str]]]) -> None:
     """The column named "method" is text; the others are figures."""
+    from rich import box
+    from rich.table import Column, Table
+
     columns = (Column(h, justify="left" if h == "method" else "right") for h in headers)
     table = Table(*columns, box=box.HORIZONTALS, pad_edge=False, show_edge=False)
     for rows in sections:
@@ -48,8 +59,10 @@ def show_table(headers: Sequence[str], sections: Sequence[Sequence[Sequence[str]
 
 
 @contextlib.contextmanager
-def progress_report(activity: str) -> Iterator[Progress]:
+def progress_report(activity: str) -> Iterator["Progress"]:
     """A bar on a terminal, and elsewhere a plain line now and then."""
+    from rich import progress
+
     redraw = is_leader() and sys.stderr.isatty()
     bar = progress.Progress(
         progress.TextColumn(activity),

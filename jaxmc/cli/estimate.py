@@ -4,25 +4,19 @@ import warnings
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
-from jaxmc._estimate import Details, estimate_details
-from jaxmc.cli import options
+from jaxmc.cli import options, startup
 from jaxmc.cli.display import say
 from jaxmc.cli.options import option, size
+from jaxmc.files.aside import keeping_other_work
 from jaxmc.files.atomic import refuse_overwriting
-from jaxmc.files.measurement import read_measurement
-from jaxmc.files.output import check_output, check_place, write_estimate
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.observation import Observation
-from jaxmc.link.power import noise_at_snr
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
-_DOUBTFUL_NMSE_DB = -3
 
 
 def command(
+    context: typer.Context,
     file: Annotated[
         Path,
         typer.Argument(
@@ -78,13 +72,24 @@ def command(
     if noise_var is not None and snr_db is not None:
         raise ValueError("Give --noise-var or --snr-db, not both.")
     refuse_overwriting(out, file, method)
-    check_output(out, ())
     if plot is not None:
         refuse_overwriting(plot, file, method, out)
-        check_place(plot)
         if plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise ValueError(f"--plot must end in one of {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
 
+    startup.start_jax(context)
+    import numpy as np
+
+    from jaxmc._estimate import estimate_details
+    from jaxmc.cli.estimate_report import report
+    from jaxmc.files.measurement import read_measurement
+    from jaxmc.files.output import check_output, check_place, write_estimate
+    from jaxmc.link.arrays import Geometry
+    from jaxmc.link.power import noise_at_snr
+
+    check_output(out, ())
+    if plot is not None:
+        check_place(plot)
     # With --snr-db, a placeholder keeps the reader from using the file's noise.
     stated = noise_var if snr_db is None else 0.0
     found = read_measurement(
@@ -107,9 +112,10 @@ def command(
         precision = "double" if double else "single"
         details = estimate_details(observation, method, *geometry, precision=precision)
     live = np.asarray(observation.values.any(axis=(-2, -1)))
-    _report(method, geometry, details, observation, live)
+    report(method, geometry, details, observation, live)
     extras = {name: getattr(details, name) for name in ("predicted_nmse_db", "noise_var")}
-    write_estimate(out, details.estimate, found.layout, options.given(**extras))
+    with keeping_other_work(out) as staged:
+        write_estimate(staged, details.estimate, found.layout, options.given(**extras))
     say(f"Wrote {out}.")
     if plot is not None:
         from jaxmc.experiments.plots.inspection import plot_estimate  # matplotlib is slow to import
@@ -117,37 +123,6 @@ def command(
         first = np.unravel_index(np.argmax(live), live.shape)
         parts = (np.asarray(part)[first] for part in (*observation[:2], details.estimate))
         title = f"{file.name}, channel {np.argmax(live) + 1} of {live.size}"
-        plot_estimate(*parts, geometry=geometry, title=title, path=plot)  # type: ignore[misc]
+        with keeping_other_work(plot) as staged:
+            plot_estimate(*parts, geometry=geometry, title=title, path=staged)  # type: ignore[misc]
         say(f"Wrote {plot}.")
-
-
-def _spread(figures: np.ndarray, form: str, unit: str = "") -> str:
-    low, middle, high = (f"{x:{form}}" for x in np.percentile(figures, (0, 50, 100)))
-    return f"{middle}{unit}" if low == high else f"median {middle}{unit}, from {low} to {high}"
-
-
-def _report(
-    method: str, geometry: Geometry, details: Details, observation: Observation, live: np.ndarray
-) -> None:
-    rx, tx = (
-        f"a line of {shape[0]}" if len(shape) == 1 else f"a {shape[0]}x{shape[1]} plane"
-        for shape in geometry
-    )
-    say(f"Method: {method}, for {rx} receive and {tx} transmit antennas.")
-    if not live.any():
-        return
-    if details.noise_var is None:
-        say("Noise variance: unknown, and not needed by this method.")
-    else:
-        source = "estimated" if observation.noise_var is None else "given"
-        say(f"Noise variance ({source}): {_spread(np.asarray(details.noise_var)[live], '.3g')}.")
-    if details.predicted_nmse_db is None:
-        say("Predicted NMSE: none; auto, adaptive, fast and gridless give one.")
-        return
-    predicted = np.asarray(details.predicted_nmse_db)[live]
-    say(f"Predicted NMSE: {_spread(predicted, '.1f', ' dB')}.")
-    if doubtful := np.count_nonzero(predicted > _DOUBTFUL_NMSE_DB):
-        say(
-            f"{doubtful} of {predicted.size} estimates are predicted to be little better than "
-            "zero. Check the axes and the array shapes, or measure more pilots."
-        )

@@ -1,15 +1,19 @@
 """jaxmc evaluate"""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxmc.cli import options
+from jaxmc.cli import options, startup
 from jaxmc.cli.display import progress_report, say, show_table
-from jaxmc.cli.options import given, link_options, option
-from jaxmc.experiments.evaluation import DEFAULT_METHODS, evaluate
-from jaxmc.experiments.summary import Row
+from jaxmc.cli.options import count_option, given, link_options, option
+from jaxmc.experiments.defaults import DEFAULT_METHODS
+
+if TYPE_CHECKING:
+    from jaxmc.experiments.summary import Row
 
 _METHODS_HELP = (
     f"Method names and model files, separated by commas. Default: {', '.join(DEFAULT_METHODS)}. "
@@ -31,7 +35,8 @@ def command(
     ] = None,
     snr_db: Annotated[str | None, option("LIST", "SNRs in dB. Default: 0,10,20,30.")] = None,
     realizations: Annotated[
-        int | None, option("N", "Draws at each point. Default: 100, or each channel of the file.")
+        int | None,
+        count_option("N", "Draws at each point. Default: 100, or each channel of the file."),
     ] = None,
     seed: options.Seed = None,
     model: options.ChannelModel = None,
@@ -52,6 +57,9 @@ def command(
     Example: jaxmc evaluate --methods paper,unrolled,auto --pilots 400,800 --snr-db 10,30
     """
     chosen = link_options(context) | given(methods=methods, realizations=realizations)
+    startup.start_jax(context)
+    from jaxmc.experiments.evaluation import evaluate
+
     with progress_report("Evaluating") as progress:
         rows = evaluate(**chosen, out=out, progress=progress).rows
 

@@ -2,13 +2,34 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from jaxmc.link.arrays import Shape, array_shape
+if TYPE_CHECKING:
+    from jaxmc.link.arrays import Shape
 
 _Number = TypeVar("_Number", int, float)
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e4."""
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise
+        return int(float(text))
+
+
+def count_option(metavar: str, text: str) -> Any:
+    def parse(value: str) -> int:
+        try:
+            return count(value)
+        except ValueError:
+            raise typer.BadParameter(f"{value!r} is not a whole number.") from None
+
+    return typer.Option(metavar=metavar, help=text, show_default=False, parser=parse)
 
 
 def option(metavar: str, text: str) -> Any:
@@ -18,7 +39,7 @@ def option(metavar: str, text: str) -> Any:
 _SIZE = "antennas: a count for a line, or 8x8 for a plane. Default: 64, or the file's."
 Rx = Annotated[str | None, option("SIZE", f"Receive {_SIZE}")]
 Tx = Annotated[str | None, option("SIZE", f"Transmit {_SIZE}")]
-Paths = Annotated[int | None, option("N", "Paths, or clusters, in a channel. Default: 2.")]
+Paths = Annotated[int | None, count_option("N", "Paths, or clusters, in a channel. Default: 2.")]
 ChannelModel = Annotated[
     str | None,
     option(
@@ -31,7 +52,7 @@ Spread = Annotated[float | None, option("DEG", "Angular spread within a cluster.
 KFactor = Annotated[
     float | None, option("DB", "Line of sight over the clusters' power. Default: no line of sight.")
 ]
-Seed = Annotated[int | None, option("S", "Seed of the random draws. Default: 0.")]
+Seed = Annotated[int | None, count_option("S", "Seed of the random draws. Default: 0.")]
 Channels = Annotated[
     Path | None,
     option(
@@ -57,12 +78,16 @@ def numbers(flag: str, text: str | None, kind: Callable[[str], _Number]) -> list
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError:
-        wanted = "whole numbers" if kind is int else "numbers"
+        wanted = "whole numbers" if kind is count else "numbers"
         raise ValueError(f"{flag} takes {wanted} separated by commas, not {text!r}.") from None
 
 
-def size(flag: str, text: str | None) -> Shape | None:
-    return None if text is None else array_shape(flag, text)
+def size(flag: str, text: str | None) -> "Shape | None":
+    if text is None:
+        return None
+    from jaxmc.link.arrays import array_shape
+
+    return array_shape(flag, text)
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -72,12 +97,13 @@ def given(**options: Any) -> dict[str, Any]:
 
 def link_options(context: typer.Context) -> dict[str, Any]:
     """Those of the shared options above that the user set, with pilots and SNRs as lists."""
-    raw = context.params
-    plain = "paths", "model", "spread_deg", "k_factor_db", "seed", "channels", "var", "axes"
+    raw, paths = context.params, context.params["paths"]
+    plain = "model", "spread_deg", "k_factor_db", "seed", "channels", "var", "axes"
     return given(
         **{name: raw[name] for name in plain},
+        paths=numbers("--paths", paths, count) if isinstance(paths, str) else paths,
+        pilots=numbers("--pilots", raw["pilots"], count),
+        snr_db=numbers("--snr-db", raw["snr_db"], float),
         rx=size("--rx", raw["rx"]),
         tx=size("--tx", raw["tx"]),
-        pilots=numbers("--pilots", raw["pilots"], int),
-        snr_db=numbers("--snr-db", raw["snr_db"], float),
     )

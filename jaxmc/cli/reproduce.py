@@ -6,19 +6,20 @@ from typing import Annotated
 
 import typer
 
-from jaxmc.cli import options
+from jaxmc.cli import options, startup
 from jaxmc.cli.display import progress_report, say, show_table
-from jaxmc.cli.options import given, option
-from jaxmc.experiments.study import QUICK, Study, run_study
-from jaxmc.runtime.processes import is_leader
+from jaxmc.cli.options import count_option, given, option
 
 
 def command(
+    context: typer.Context,
     quick: Annotated[
         bool,
         typer.Option("--quick", help="32x32, fewer points, 10 draws: minutes, not half an hour."),
     ] = False,
-    realizations: Annotated[int | None, option("N", "Draws at each point. Default: 100.")] = None,
+    realizations: Annotated[
+        int | None, count_option("N", "Draws at each point. Default: 100.")
+    ] = None,
     seed: options.Seed = None,
     out: Annotated[
         Path | None,
@@ -31,6 +32,10 @@ def command(
     CSV. Finished points are saved in results.json, so a killed run resumes when it is started
     again.
     """
+    startup.start_jax(context)
+    from jaxmc.experiments.study import QUICK, Study, run_study
+    from jaxmc.runtime.processes import is_leader
+
     study = dataclasses.replace(
         QUICK if quick else Study(), **given(realizations=realizations, seed=seed)
     )

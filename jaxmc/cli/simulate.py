@@ -3,17 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
-import jax
-import numpy as np
 import typer
 
-from jaxmc.cli import options
+from jaxmc.cli import options, startup
 from jaxmc.cli.display import say
-from jaxmc.cli.options import link_options, option
-from jaxmc.experiments.sweep import plan_sweep
+from jaxmc.cli.options import count_option, link_options, option
+from jaxmc.files.aside import keeping_other_work
 from jaxmc.files.atomic import refuse_overwriting
-from jaxmc.files.limits import MAX_ENTRIES
-from jaxmc.files.output import check_output, write_simulation
 
 
 def command(
@@ -32,7 +28,8 @@ def command(
     pilots: Annotated[str | None, option("N", "Pilots. Default: a fifth of the entries.")] = None,
     snr_db: Annotated[str, option("DB", "SNR in dB. Default: 30.")] = "30",
     realizations: Annotated[
-        int | None, option("N", "Channels to draw. Default: 100, or each channel of the file.")
+        int | None,
+        count_option("N", "Channels to draw. Default: 100, or each channel of the file."),
     ] = None,
     seed: options.Seed = None,
     model: options.ChannelModel = None,
@@ -47,9 +44,16 @@ def command(
     Example: jaxmc simulate --rx 16 --tx 8x8 --pilots 300 --snr-db 20 --out pilots.mat
     """
     refuse_overwriting(out, channels)
-    (point, *others), count, settings = plan_sweep(
-        **link_options(context), realizations=realizations
-    )
+    chosen = link_options(context)
+    startup.start_jax(context)
+    import jax
+    import numpy as np
+
+    from jaxmc.experiments.sweep import plan_sweep
+    from jaxmc.files.limits import MAX_ENTRIES
+    from jaxmc.files.output import check_output, write_simulation
+
+    (point, *others), count, settings = plan_sweep(**chosen, realizations=realizations)
     if others:
         raise ValueError("simulate takes one value of --pilots and one of --snr-db.")
     geometry = point.geometry
@@ -66,9 +70,9 @@ def command(
     draws = point.draw(np.arange(count))
     draws = jax.tree.map(lambda part: part.reshape(batch + part.shape[1:]), draws)
     noise_var = draws.observation.noise_var.flat[0]
-    write_simulation(
-        out, draws.channels, draws.observation._replace(noise_var=noise_var), *geometry
-    )
+    observation = draws.observation._replace(noise_var=noise_var)
+    with keeping_other_work(out) as staged:
+        write_simulation(staged, draws.channels, observation, *geometry)
     rows, columns = geometry.matrix_shape
     say(
         f"Wrote {out}: {count} x {rows} x {columns} (channels, rx, tx), with "

@@ -1,14 +1,12 @@
 """What holds for every command: the compilation cache and the cluster."""
 
-import contextlib
-import os
-from pathlib import Path
+import sys
 from typing import Annotated
 
-import jax
 import typer
 
 from jaxmc._version import __version__
+from jaxmc.cli.cache import keep_compilations
 
 
 def _show_version(wanted: bool) -> None:
@@ -18,6 +16,7 @@ def _show_version(wanted: bool) -> None:
 
 
 def start(
+    context: typer.Context,
     coordinator: Annotated[
         str | None,
         typer.Option(
@@ -37,7 +36,6 @@ def start(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    _keep_compilations()
     if (coordinator, processes, process_id) == (None, None, None):
         return
     if coordinator is None or processes is None or process_id is None:
@@ -47,19 +45,18 @@ def start(
         raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
     if not 0 <= process_id < processes:
         raise ValueError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
-    # JAX's default is to listen on every interface.
-    jax.distributed.initialize(
-        coordinator, processes, process_id, coordinator_bind_address=coordinator
-    )
+    if processes > 1 and sys.platform == "win32":
+        raise ValueError("JAX cannot join several processes on Windows. Use one, or run under WSL.")
+    context.obj = coordinator, processes, process_id
 
 
-def _keep_compilations() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    # Without a place for the cache, commands only start more slowly.
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmc"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+def start_jax(context: typer.Context) -> None:
+    """Import JAX and join the cluster. A command calls this once its options have passed."""
+    import jax
+
+    keep_compilations()
+    if context.obj is not None:
+        # That service catches SIGTERM, and leaves it to the program to ask whether it came.
+        jax.config.update("jax_enable_preemption_service", False)
+        # JAX's default is to listen on every interface.
+        jax.distributed.initialize(*context.obj, coordinator_bind_address=context.obj[0])

@@ -5,12 +5,11 @@ from typing import Annotated
 
 import typer
 
-from jaxmc.cli import options
+from jaxmc.cli import options, startup
 from jaxmc.cli.display import progress_report, say
-from jaxmc.cli.options import given, link_options, numbers, option
+from jaxmc.cli.options import count_option, given, link_options, numbers, option
+from jaxmc.files.aside import keeping_other_work
 from jaxmc.files.atomic import refuse_overwriting
-from jaxmc.learning.loop import train
-from jaxmc.runtime.processes import is_leader
 
 _RANGE = "one value, or the lowest and highest of a range"
 
@@ -38,12 +37,13 @@ def command(
         str | None,
         option("MODEL", "Fine-tune a model file, or the shipped adaptive, fast or unrolled."),
     ] = None,
-    layers: Annotated[int | None, option("K", "Layers. Default: 20.")] = None,
+    layers: Annotated[int | None, count_option("K", "Layers. Default: 20.")] = None,
     rank: Annotated[
-        int | None, option("R", "Track a subspace of this size. Default: the full decomposition.")
+        int | None,
+        count_option("R", "Track a subspace of this size. Default: the full decomposition."),
     ] = None,
-    steps: Annotated[int | None, option("N", "Optimiser steps. Default: 1200.")] = None,
-    batch: Annotated[int | None, option("N", "Draws in each step. Default: 4.")] = None,
+    steps: Annotated[int | None, count_option("N", "Optimiser steps. Default: 1200.")] = None,
+    batch: Annotated[int | None, count_option("N", "Draws in each step. Default: 4.")] = None,
     learning_rate: Annotated[
         float | None,
         option(
@@ -53,7 +53,7 @@ def command(
         ),
     ] = None,
     validation: Annotated[
-        int | None, option("N", "Validation draws, which select the weights. Default: 32.")
+        int | None, count_option("N", "Validation draws, which select the weights. Default: 32.")
     ] = None,
     remat: Annotated[
         bool | None,
@@ -99,6 +99,14 @@ def command(
     )
     plot = out.parent / f"{out.stem}.loss.png"
     refuse_overwriting(plot, recipe, channels, start)
+    startup.start_jax(context)
+    from jaxmc.files.output import check_place
+    from jaxmc.learning.loop import train
+    from jaxmc.runtime.processes import is_leader
+
+    if is_leader():
+        check_place(out)
+        check_place(plot)
     if Path(f"{out}.checkpoint").exists():
         say(f"Resuming from {out}.checkpoint.")
     with progress_report("Training") as progress:
@@ -113,5 +121,6 @@ def command(
     if is_leader():
         from jaxmc.experiments.plots.inspection import plot_loss  # matplotlib is slow to import
 
-        plot_loss(trained.history, plot)
+        with keeping_other_work(plot) as staged:
+            plot_loss(trained.history, staged)
     say(f"Wrote {out} and {plot}.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.experiments.contenders import Contender, Methods, contender, labelled
+from jaxmc.experiments.defaults import DEFAULT_METHODS
 from jaxmc.experiments.draws import MOST_DENSE_PILOTS
 from jaxmc.experiments.results import Results, save_results, save_table, versions
 from jaxmc.experiments.summary import measure_point
@@ -15,17 +16,6 @@ from jaxmc.files.errors import FilePath
 from jaxmc.learning.loop import Progress
 from jaxmc.link.arrays import ArraySize
 from jaxmc.runtime.processes import is_leader
-
-DEFAULT_METHODS = (
-    "paper",
-    "paper-20",
-    "constant",
-    "unrolled",
-    "fast",
-    "adaptive",
-    "gridless",
-    "auto",
-)
 
 
 def evaluate(

@@ -1,7 +1,10 @@
 """Writing estimates and simulations, in the format that the suffix names."""
 
+import contextlib
+import errno
 import math
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -58,10 +61,22 @@ def check_place(path: FilePath) -> None:
         if os.path.exists(path) and not os.path.isfile(path):
             raise FileError("this is a pipe or a device. Give the name of a file.")
         folder = next(p for p in Path(os.path.realpath(path)).parents if os.path.exists(p))
-        if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        # Only a trial tells: permissions say nothing of a network share's rules or a name's length.
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                os.stat(path)
+            for name in Path(os.path.realpath(path)).relative_to(folder).parts:
+                with contextlib.suppress(FileNotFoundError):
+                    os.lstat(folder / name)
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as trial:
+                trial.write(b"0")
+        except OSError as error:
+            if error.errno in (errno.ENAMETOOLONG, errno.ELOOP):
+                raise FileError(f"{error.strerror}. Choose another name.") from None
             raise FileError(
-                f"{folder} is not a folder that can be written to. Choose another place."
-            )
+                f"{folder} is not a folder that can be written to ({error.strerror}). "
+                "Choose another place."
+            ) from None
 
 
 def write_estimate(

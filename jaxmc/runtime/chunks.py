@@ -23,7 +23,7 @@ Batch = Any  # a pytree whose leaves share their first axis
 
 
 def chunk_size(entries: int) -> int:
-    """How many matrices of this many entries a device takes at once, whatever the batch."""
+    """How many matrices of this many entries a device takes at once, at most."""
     if jax.default_backend() != "cpu":
         return max(1, _ACCELERATOR_ENTRIES // entries)
     return int(np.clip(_CPU_ENTRIES // entries, 1, _LARGEST_CPU_CHUNK))
@@ -109,6 +109,11 @@ def map_matrices(
 ) -> Batch:
     """`map_compiled`, in the chunks that suit matrices of this many entries."""
     chunk = chunk_size(entries)
+    if jax.default_backend() != "cpu":
+        # A power of two keeps the padding under half, and the compilations few.
+        share = -(-count // jax.local_device_count())
+        chunk = min(chunk, 1 << (share - 1).bit_length())
+        return map_compiled(function, shared, take, count, chunk, static)
     rounds = int(np.clip(_CALL_ENTRIES // (chunk * entries), 1, _CALL_ENTRIES // _CPU_ENTRIES))
     return map_compiled(function, shared, take, count, chunk, static, rounds)
 

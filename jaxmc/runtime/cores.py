@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ import jax
 import scipy.linalg  # noqa: F401  (loads the LAPACK that jaxlib calls, for threadpoolctl to find)
 from threadpoolctl import ThreadpoolController
 
+from jaxmc.runtime.quota import quota_in_cores
+
 _CPU_OPTIONS = {
     # A threaded FFT blocks on XLA's pool from inside that pool, which can deadlock it.
     "xla_cpu_multi_thread_eigen": False,
@@ -20,8 +23,12 @@ _CPU_OPTIONS = {
 }
 
 
+_quota = functools.cache(quota_in_cores)
+
+
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota()))
 
 
 def jit_for_worker(function: Callable[..., Any], **options: Any) -> Any:
@@ -31,30 +38,37 @@ def jit_for_worker(function: Callable[..., Any], **options: Any) -> Any:
 
 
 class _BlasLimit:
-    """BLAS threads are a process-wide setting: the first caller limits, the last restores."""
+    """BLAS threads are a process-wide setting, which only the thread that limited can restore.
+
+    So one caller at a time holds the limit, and when it leaves another takes over.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._callers = 0
-        self._restore = contextlib.ExitStack()
+        self._held = False
 
     @functools.cached_property
     def _controller(self) -> ThreadpoolController:
         return ThreadpoolController()
 
     @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._callers:
-                self._restore.enter_context(self._controller.limit(limits=1, user_api="blas"))
-            self._callers += 1
+    def __call__(self) -> Iterator[Callable[[], None]]:
+        """Yields a function that takes the limit over if it is free, for this thread to call."""
+        restore = contextlib.ExitStack()
+
+        def hold() -> None:
+            with self._lock:
+                if not self._held:
+                    restore.enter_context(self._controller.limit(limits=1, user_api="blas"))
+                    restore.callback(setattr, self, "_held", False)
+                    self._held = True
+
         try:
-            yield
+            hold()
+            yield hold
         finally:
             with self._lock:
-                self._callers -= 1
-                if not self._callers:
-                    self._restore.close()
+                restore.close()
 
 
 one_blas_thread = _BlasLimit()
@@ -65,7 +79,7 @@ def run_on_cores(task: Callable[[int], None], count: int, workers: int) -> None:
     numbers, lock, stop = iter(range(count)), threading.Lock(), threading.Event()
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def work() -> None:
+    def work(before_task: Callable[[], None] = lambda: None) -> None:
         try:
             with jax.enable_x64(x64):  # the setting is per thread
                 while not stop.is_set():
@@ -73,13 +87,14 @@ def run_on_cores(task: Callable[[int], None], count: int, workers: int) -> None:
                         number = next(numbers, None)
                     if number is None:
                         return
+                    before_task()
                     task(number)
         except BaseException:
             stop.set()
             raise
 
-    with one_blas_thread(), ThreadPoolExecutor(workers, "jaxmc") as pool:
+    with one_blas_thread() as hold_limit, ThreadPoolExecutor(workers, "jaxmc") as pool:
         others = [pool.submit(work) for _ in range(min(workers, count) - 1)]
-        work()
+        work(hold_limit)
         for other in others:
             other.result()

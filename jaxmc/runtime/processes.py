@@ -31,9 +31,13 @@ def map_processes(compute: Callable[[np.ndarray], Batch], count: int) -> Batch:
     return jax.tree.map(lambda part: _gather(np.asarray(part))[:count], compute(mine))
 
 
+def same_everywhere(number: int) -> bool:
+    return not np.ptp(map_processes(lambda _: np.array([number]), jax.process_count()))
+
+
 def check_same_progress(progress: int) -> None:
     """Refuse to resume when the processes found different amounts of saved work."""
-    if np.ptp(map_processes(lambda _: np.array([progress]), jax.process_count())):
+    if not same_everywhere(progress):
         raise ValueError(
             "The processes found different saved progress. To resume on several machines, "
             "put the output in a folder that all of them see."

@@ -72,7 +72,10 @@ def test_reproduce_gives_the_results_of_one_device(spread, tmp_path):
         efficiency_pilots=(300,),
         methods=("paper", "omp-fixed-binary", "fast"),
     )
-    shortened = f"from jaxmc.cli import main, reproduce as r; r.QUICK = r.{study!r}; main()"
+    shortened = (
+        "from jaxmc.cli import main; from jaxmc.experiments import study; "
+        f"study.QUICK = study.{study!r}; main()"
+    )
     out = spread("reproduce --quick", program=("-c", shortened))
     assert (out / "nmse_vs_paths.pdf").exists()
     run_study(study, tmp_path / "alone")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -101,8 +102,9 @@ def legend_beside(row: Sequence[Axes] | np.ndarray, title: str | None = None) ->
 def save_figure(figure: Figure, *paths: Path) -> None:
     for path in paths:
         kind = path.suffix.lower().lstrip(".")
-        # Without a date, a PDF changes only when its figure does.
-        metadata = {"CreationDate": None} if kind == "pdf" else None
-        with atomic_write(path) as temporary, warnings.catch_warnings():
+        # Without a date, a file changes only when its figure does.
+        metadata = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
+        fixed_names = rc_context({"svg.hashsalt": "jaxmc"})
+        with atomic_write(path) as temporary, warnings.catch_warnings(), fixed_names:
             warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
             figure.savefig(temporary, format=kind, dpi=130, metadata=metadata)
