@@ -5,6 +5,7 @@ JAX takes seconds to import, so each command imports the library only after chec
 
 import atexit
 import gc
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from jaxmc.cli.interrupt import prompt_interrupts
 from jaxmc.files.aside import MovedAside
 
 _BAD_INPUT = 2
+_XLA_OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory"
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 _app = typer.Typer(
@@ -58,6 +60,8 @@ def _run(arguments: Sequence[str] | None) -> None:
     except (ValueError, OSError) as error:
         complain("error", error)
         sys.exit(_BAD_INPUT)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search(_XLA_OUT_OF_MEMORY, str(error)):
+            raise
         complain("error", "Not enough memory. Use smaller arrays, or fewer at a time.")
         sys.exit(_BAD_INPUT)

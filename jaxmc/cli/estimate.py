@@ -71,6 +71,7 @@ def command(
     """
     if noise_var is not None and snr_db is not None:
         raise ValueError("Give --noise-var or --snr-db, not both.")
+    options.check_limits(context)
     refuse_overwriting(out, file, method)
     if plot is not None:
         refuse_overwriting(plot, file, method, out)

@@ -28,7 +28,9 @@ def command(
     methods: Annotated[str | None, option("LIST", _METHODS_HELP)] = None,
     rx: options.Rx = None,
     tx: options.Tx = None,
-    paths: options.Paths = None,
+    paths: Annotated[
+        str | None, option("LIST", "Counts of paths, or clusters, such as 2,4,6. Default: 2.")
+    ] = None,
     pilots: Annotated[
         str | None,
         option("LIST", "Pilot counts, such as 400,800. Default: a fifth of the entries."),
@@ -47,12 +49,13 @@ def command(
     axes: options.Axes = None,
     out: Annotated[
         Path,
-        option("DIR", "Folder for results.csv, results.json and plots. Default: out/evaluate."),
+        option("DIR", "Folder for the tables and plots. Default: out/evaluate."),
     ] = Path("out/evaluate"),
 ) -> None:
     """Compare methods on the same unseen draws.
 
-    It prints a table, and writes plots, CSV and JSON.
+    It prints a table, and writes plots, CSV and JSON. An interrupted run resumes when it is
+    started again.
 
     Example: jaxmc evaluate --methods paper,unrolled,auto --pilots 400,800 --snr-db 10,30
     """
@@ -63,11 +66,13 @@ def command(
     with progress_report("Evaluating") as progress:
         rows = evaluate(**chosen, out=out, progress=progress).rows
 
-    points: dict[tuple[int, float], list[Row]] = {}
+    points: dict[tuple[str, ...], list[Row]] = {}
+    swept = ["paths"] if len({row["paths"] for row in rows}) > 1 else []
     for row in rows:
-        points.setdefault((row["pilots"], row["snr_db"]), []).append(row)
+        point = *(str(row[name]) for name in (*swept, "pilots")), f"{row['snr_db']:g}"
+        points.setdefault(point, []).append(row)
     headers = "pilots", "SNR dB", "method", "NMSE dB", "+-95%", "gain dB", "bit/s/Hz", "ms each"
-    show_table(headers, [_section(point) for point in points.values()])
+    show_table([*swept, *headers], [_section(*point) for point in points.items()])
     _footnotes(rows)
     say(f"Wrote results.csv, results.json and plots to {out}.")
 
@@ -76,9 +81,8 @@ def _figure(value: float | None, digits: int = 2) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
 
 
-def _section(rows: list[Row]) -> list[list[str]]:
+def _section(point: tuple[str, ...], rows: list[Row]) -> list[list[str]]:
     first, lines = rows[0], []
-    point = [str(first["pilots"]), f"{first['snr_db']:g}"]
     for row in rows:
         known = None not in (first["nmse_db"], row["nmse_db"])
         gain = first["nmse_db"] - row["nmse_db"] if known and row is not first else None

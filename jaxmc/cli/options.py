@@ -6,10 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from jaxmc.experiments.defaults import MOST_PATHS, MOST_REALIZATIONS
+
 if TYPE_CHECKING:
     from jaxmc.link.arrays import Shape
 
 _Number = TypeVar("_Number", int, float)
+# Past these, a command would run out of memory or seem to hang.
+_MOST = {
+    "paths": MOST_PATHS,
+    "realizations": MOST_REALIZATIONS,
+    "batch": 10**5,
+    "validation": 10**6,
+}
+_LOWEST_SNR_DB = -300
 
 
 def count(text: str) -> int:
@@ -82,6 +92,20 @@ def numbers(flag: str, text: str | None, kind: Callable[[str], _Number]) -> list
         raise ValueError(f"{flag} takes {wanted} separated by commas, not {text!r}.") from None
 
 
+def check_limits(context: typer.Context) -> None:
+    for name, most in _MOST.items():
+        if (largest := max(_listed(context, name, count), default=0)) > most:
+            raise ValueError(f"--{name} must be at most {most:,}, not {largest:,}.")
+    for snr_db in _listed(context, "snr_db", float):
+        if snr_db < _LOWEST_SNR_DB:
+            raise ValueError(f"--snr-db must be at least {_LOWEST_SNR_DB}, not {snr_db:g}.")
+
+
+def _listed(context: typer.Context, name: str, kind: Callable[[str], _Number]) -> list[_Number]:
+    value = context.params.get(name)
+    return [] if value is None else numbers(f"--{name.replace('_', '-')}", str(value), kind) or []
+
+
 def size(flag: str, text: str | None) -> "Shape | None":
     if text is None:
         return None
@@ -97,6 +121,7 @@ def given(**options: Any) -> dict[str, Any]:
 
 def link_options(context: typer.Context) -> dict[str, Any]:
     """Those of the shared options above that the user set, with pilots and SNRs as lists."""
+    check_limits(context)
     raw, paths = context.params, context.params["paths"]
     plain = "model", "spread_deg", "k_factor_db", "seed", "channels", "var", "axes"
     return given(

@@ -32,6 +32,7 @@ def command(
     CSV. Finished points are saved in results.json, so a killed run resumes when it is started
     again.
     """
+    options.check_limits(context)
     startup.start_jax(context)
     from jaxmc.experiments.study import QUICK, Study, run_study
     from jaxmc.runtime.processes import is_leader
@@ -40,8 +41,6 @@ def command(
         QUICK if quick else Study(), **given(realizations=realizations, seed=seed)
     )
     out = out or Path("out/reproduce-quick" if quick else "out/reproduce")
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"{out} is a file. Name a folder for the figures.")
     with progress_report("Reproducing") as progress:
         sweeps, resumed = run_study(study, out, progress)
     if resumed:

@@ -56,7 +56,8 @@ def start_jax(context: typer.Context) -> None:
 
     keep_compilations()
     if context.obj is not None:
+        address, processes, number = context.obj
         # That service catches SIGTERM, and leaves it to the program to ask whether it came.
         jax.config.update("jax_enable_preemption_service", False)
         # JAX's default is to listen on every interface.
-        jax.distributed.initialize(*context.obj, coordinator_bind_address=context.obj[0])
+        jax.distributed.initialize(address, processes, number, coordinator_bind_address=address)

@@ -1,4 +1,6 @@
-"""What a comparison holds unless told otherwise. The command's help reads this without JAX."""
+"""A comparison's default methods and its limits, which commands read without importing JAX."""
+
+MOST_PATHS, MOST_REALIZATIONS = 10**6, 10**8
 
 DEFAULT_METHODS = (
     "paper",

@@ -1,17 +1,18 @@
 """Comparing methods on the same unseen draws."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxmc.experiments.contenders import Contender, Methods, contender, labelled
+from jaxmc.experiments.contenders import Methods, contender, labelled
 from jaxmc.experiments.defaults import DEFAULT_METHODS
 from jaxmc.experiments.draws import MOST_DENSE_PILOTS
+from jaxmc.experiments.folder import check_folder, holds_the_same, making_room
 from jaxmc.experiments.results import Results, save_results, save_table, versions
-from jaxmc.experiments.summary import measure_point
+from jaxmc.experiments.resume import SavedPoints
+from jaxmc.experiments.schedules import schedule_rows
+from jaxmc.experiments.summary import Row, measure_point
 from jaxmc.experiments.sweep import Counter, plan_sweep
-from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.loop import Progress
 from jaxmc.link.arrays import ArraySize
@@ -23,7 +24,7 @@ def evaluate(
     *,
     rx: ArraySize | None = None,
     tx: ArraySize | None = None,
-    paths: int = 2,
+    paths: int | Sequence[int] = 2,
     pilots: int | Sequence[int] | None = None,
     snr_db: float | Sequence[float] = (0, 10, 20, 30),
     realizations: int | None = None,
@@ -37,20 +38,22 @@ def evaluate(
     out: FilePath | None = None,
     progress: Progress | None = None,
 ) -> Results:
-    """Score every method at every pilot count and SNR, on the same channels, masks and noise.
+    """Score every method at every path count, pilot count and SNR, on the same draws.
 
     Args:
         methods: Names, model files and callables, or a dict of them by label.
-        rx, tx, paths, model, spread_deg, k_factor_db: As in `Scenario`; 64 x 64 by default.
+        rx, tx, model, spread_deg, k_factor_db: As in `Scenario`; 64 x 64 by default.
+        paths: One count or several.
         pilots: One count or several; by default about a fifth of the entries.
         realizations: By default 100, or each of `channels` once; more repeat them.
         channels: A file or an array (..., rx, tx) of full matrices to use in place of simulated
             ones. Each is scaled to unit power per entry. `var` and `axes` help read a file.
-        out: A folder for results.json, results.csv and the plots.
+        out: A folder for results.json, results.csv, schedules.csv and the plots. An interrupted
+            call resumes from it, and another study in it is moved to a subfolder.
         progress: Called with (estimates done, estimates in all, status text).
     """
     named = labelled(methods)
-    points, realizations, settings = plan_sweep(
+    sweep = plan_sweep(
         rx=rx,
         tx=tx,
         paths=paths,
@@ -65,37 +68,51 @@ def evaluate(
         var=var,
         axes=axes,
     )
-    contenders = {label: contender(method, points[0]) for label, method in named.items()}
-    if max(settings["pilots"]) > MOST_DENSE_PILOTS and any(c.alphabet for c in contenders.values()):
+    points, realizations, settings = sweep
+    # The -fixed methods depend on the number of paths.
+    by_paths = {
+        count: {label: contender(method, point) for label, method in named.items()}
+        for count, point in {point.paths: point for point in points}.items()
+    }
+    contenders = [by_paths[point.paths] for point in points]
+    is_dense = any(each.alphabet for each in contenders[0].values())
+    if is_dense and max(settings["pilots"]) > MOST_DENSE_PILOTS:
         raise ValueError(f"Dense pilots are limited to {MOST_DENSE_PILOTS}. Ask for fewer.")
     if out is not None and is_leader():
-        _prepare(Path(out), [channels, *named.values()])
+        check_folder(Path(out), [channels, *named.values()])
 
+    saved = None if out is None else SavedPoints(Path(out), sweep, contenders)
+    total, resumed = len(points) * len(named), saved.resumed if saved else 0
     if progress:
         for note in settings["notes"]:
             progress(0, 0, note)
-    counter = Counter(len(points) * len(contenders) * realizations, progress)
-    rows = [
-        row for point in points for row in measure_point(point, contenders, realizations, counter)
-    ]
+        if resumed:
+            progress(0, 0, f"Resuming: {resumed} of {total} rows were already saved in {out}.")
+    counter = Counter((total - resumed) * realizations, progress)
+    rows = []
+    for number, point in enumerate(points):
+        if saved:
+            rows += saved.measure(number, counter)
+        else:
+            rows += measure_point(point, contenders[number], realizations, counter)
     results = Results({"methods": list(named)} | settings, versions(), rows)
-    if out is not None and is_leader():
-        _report(results, contenders, Path(out))
+    if out is not None and saved and is_leader():
+        schedules = [
+            row
+            for point, methods in zip(points, contenders, strict=True)
+            for row in schedule_rows(point, methods, realizations)
+        ]
+        with making_room(Path(out), holds_the_same(Path(out), results)):
+            _report(results, schedules, Path(out))
+            saved.discard()
     return results
 
 
-def _prepare(out: Path, inputs: list[Any]) -> None:
-    """Fail now, and not after the sweep, if the results cannot be written."""
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"{out} is a file. Name a folder for the results.")
-    for name in "results.json", "results.csv":
-        refuse_overwriting(out / name, *(p for p in inputs if isinstance(p, str | os.PathLike)))
-    out.mkdir(parents=True, exist_ok=True)
-
-
-def _report(results: Results, contenders: dict[str, Contender], out: Path) -> None:
+def _report(results: Results, schedules: list[Row], out: Path) -> None:
     from jaxmc.experiments.plots.comparison import plot_comparison  # matplotlib is slow to import
 
     save_results(results, out / "results.json")
     save_table(results.rows, out / "results.csv")
-    plot_comparison(results.rows, contenders, out)
+    if schedules:
+        save_table(schedules, out / "schedules.csv")
+    plot_comparison(results, schedules, out)

@@ -2,6 +2,7 @@
 
 import csv
 import importlib.metadata
+import io
 import json
 import math
 import platform
@@ -24,7 +25,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Results:
-    """What `evaluate` found: one row for each method, pilot count and SNR (docs/api.md)."""
+    """What `evaluate` found: one row for each method at each point (docs/api.md)."""
 
     settings: dict[str, Any]
     versions: dict[str, Any]
@@ -43,7 +44,7 @@ def versions() -> dict[str, Any]:
 
 
 def save_results(results: Results, path: FilePath) -> None:
-    document = _strict({"format": FORMAT} | asdict(results))
+    document = plain_json({"format": FORMAT} | asdict(results))
     # One row a line keeps the file readable although rows hold whole curves.
     rows = ",\n".join(f"  {json.dumps(row)}" for row in document.pop("rows"))
     head = "".join(f' "{key}": {json.dumps(value)},\n' for key, value in document.items())
@@ -51,12 +52,12 @@ def save_results(results: Results, path: FilePath) -> None:
         temporary.write_text(f'{{\n{head} "rows": [\n{rows}\n ]\n}}\n', encoding="utf-8")
 
 
-def _strict(value: Any) -> Any:
+def plain_json(value: Any) -> Any:
     """JSON has no infinity, so a noiseless SNR is stored as null."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: plain_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [plain_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -81,12 +82,18 @@ def load_results(path: FilePath) -> Results:
 
 
 def save_table(rows: Sequence[Row], path: FilePath) -> None:
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(table_text(rows).encode())
+
+
+def table_text(rows: Sequence[Row]) -> str:
     """The rows as CSV, without their curves. A missing figure is an empty cell."""
     columns = [name for name in rows[0] if name != "nmse_db_by_iteration"]
-    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*columns, "format"])
-        writer.writerows([*(_cell(row[name]) for name in columns), FORMAT] for row in rows)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*columns, "format"])
+    writer.writerows([*(_cell(row[name]) for name in columns), FORMAT] for row in rows)
+    return text.getvalue()
 
 
 def _cell(value: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmc._version import __version__
 from jaxmc.experiments.contenders import contender
 from jaxmc.experiments.draws import Point
+from jaxmc.experiments.folder import check_folder, making_room
 from jaxmc.experiments.results import Results, load_results, save_results, versions
 from jaxmc.experiments.summary import Row, measure_point
 from jaxmc.experiments.sweep import Counter
@@ -86,6 +87,8 @@ class Outcome(NamedTuple):
 
 def run_study(study: Study, out: Path, progress: Progress | None = None) -> Outcome:
     """Measure the points that `out` does not hold yet, saving each as it finishes."""
+    if is_leader():
+        check_folder(out)
     sweeps = study.sweeps()
     scenarios = list(dict.fromkeys(s for sweep in sweeps.values() for s in sweep))
     settings = _settings(study)
@@ -94,7 +97,9 @@ def run_study(study: Study, out: Path, progress: Progress | None = None) -> Outc
     missing = [scenario for scenario in scenarios if not _rows_at(rows, scenario)]
     check_same_progress(len(missing))
     if is_leader():
-        out.mkdir(parents=True, exist_ok=True)
+        with making_room(out, is_same_study=path.exists()):
+            if rows and not path.exists():  # it was read-only
+                save_results(Results(settings, versions(), rows), path)
 
     counter = Counter(len(missing) * len(study.methods) * study.realizations, progress)
     for scenario in missing:

@@ -28,17 +28,13 @@ def measure_point(
     # Realizations that repeat a file's channel are not independent of one another.
     distinct = realizations if point.channels is None else len(point.channels)
     groups = np.flatnonzero(live) % distinct
-    scenario, rows = point.scenario, []
+    rows = []
     for label, scores in methods.items():
         errors = _decibels(scores["nmse"][live])
         row = {
             "method": label,
             "training": contenders[label].training,
-            "rx": _plain(scenario.rx),
-            "tx": _plain(scenario.tx),
-            "paths": point.paths,
-            "pilots": scenario.pilots,
-            "snr_db": scenario.snr_db,
+            **point_columns(point),
             "nmse_db": _mean(errors),
             "nmse_db_ci95": _half_width(errors, groups),
             "spectral_efficiency": _mean(scores["efficiency"][live]),
@@ -54,6 +50,12 @@ def measure_point(
             row["nmse_db_by_iteration"] = [_mean(errors, digits=3) for errors in curve]
         rows.append(row)
     return rows
+
+
+def point_columns(point: Point) -> Row:
+    scenario = point.scenario
+    arrays = {"rx": _plain(scenario.rx), "tx": _plain(scenario.tx)}
+    return arrays | {"paths": point.paths, "pilots": scenario.pilots, "snr_db": scenario.snr_db}
 
 
 def _plain(size: Any) -> int | list[int]:

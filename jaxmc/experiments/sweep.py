@@ -1,6 +1,7 @@
 """From the options that commands share to the points of a sweep."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.experiments.defaults import MOST_PATHS, MOST_REALIZATIONS
 from jaxmc.experiments.draws import Point
 from jaxmc.files.channels import read_channels
 from jaxmc.learning.loop import Progress
@@ -15,8 +17,6 @@ from jaxmc.link.arrays import ArraySize, Geometry
 from jaxmc.link.checks import check_seed, whole_number
 from jaxmc.link.power import to_unit_power
 from jaxmc.simulation.scenario import Scenario, default_pilots, geometry_of
-
-_MOST_REALIZATIONS = 10**8
 
 
 class Sweep(NamedTuple):
@@ -30,6 +30,7 @@ def plan_sweep(
     snr_db: float | Sequence[float],
     rx: ArraySize | None = None,
     tx: ArraySize | None = None,
+    paths: int | Sequence[int] = 2,
     pilots: int | Sequence[int] | None = None,
     realizations: int | None = None,
     seed: int = 0,
@@ -46,16 +47,26 @@ def plan_sweep(
     link = Scenario(64 if rx is None else rx, 64 if tx is None else tx, pilots=1, **statistics)
     counts = _listed("pilots", default_pilots(geometry_of(link)) if pilots is None else pilots)
     levels = _listed("snr_db", snr_db)
-    checked = [dataclasses.replace(link, pilots=n, snr_db=snr) for n in counts for snr in levels]
+    path_counts = _listed("paths", paths)
+    checked = [
+        dataclasses.replace(link, paths=number, pilots=count, snr_db=snr)
+        for number, count, snr in itertools.product(path_counts, counts, levels)
+    ]
     # Whole and fractional SNRs would otherwise compile apart.
     points = [
         Point(dataclasses.replace(s, snr_db=float(s.snr_db)), seed, matrices) for s in checked
     ]
+    if points[0].paths is not None and max(path_counts) > MOST_PATHS:
+        raise ValueError(f"paths must be at most {MOST_PATHS:,}.")
+    if len(path_counts) > 1 and points[0].paths is None:
+        kind = f"The {link.model} model has" if matrices is None else "Given channels have"
+        raise ValueError(f"{kind} no number of paths to sweep. Leave paths out.")
     if realizations is None:
         realizations = 100 if matrices is None else len(matrices)
-    if whole_number("realizations", realizations) > _MOST_REALIZATIONS:
-        raise ValueError(f"realizations must be at most {_MOST_REALIZATIONS:,}.")
+    if whole_number("realizations", realizations) > MOST_REALIZATIONS:
+        raise ValueError(f"realizations must be at most {MOST_REALIZATIONS:,}.")
 
+    statistics = {"paths": path_counts if len(path_counts) > 1 else path_counts[0]} | statistics
     described = {name: np.asarray(value).tolist() for name, value in statistics.items()}
     settings = {
         "rx": link.rx,

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxmc.files.aside import keeping_other_work
 from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.errors import FilePath
 from jaxmc.files.output import check_place
@@ -62,7 +63,8 @@ def train(
         check_same_progress(state.step)
         model = run.finish(state, saved if is_leader() else None, progress)
         if is_leader():
-            save_model(model, out)
+            with keeping_other_work(out) as staged:
+                save_model(model, staged)
             saved.unlink(missing_ok=True)
         return model
 

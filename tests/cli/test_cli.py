@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -94,6 +95,13 @@ def test_evaluate_says_how_it_read_a_channel_file(command, shared_channels):
         ("evaluate --pilots 5000", "exceed"),
         ("evaluate --pilots 4OO", "--pilots takes whole numbers"),
         ("evaluate --snr-db nan", "snr_db"),
+        ("evaluate --snr-db 0,-1000", "at least -300"),
+        ("estimate in.npz --out e.npy --snr-db -1000", "at least -300"),
+        ("evaluate --paths 2,100000000", "at most 1,000,000"),
+        ("evaluate --realizations 1e9", "at most 100,000,000"),
+        ("evaluate --pilots 1e9", "exceed"),
+        ("evaluate --pilots 1.5", "whole numbers"),
+        ("train --batch 1e7 --out m.npz", "at most 100,000"),
         ("evaluate --rx 8by8", "--rx"),
         ("evaluate --methods papr", "Did you mean paper"),
         ("evaluate --realizations 0", "realizations"),
@@ -115,6 +123,15 @@ def test_bad_input_exits_with_its_cause_and_writes_nothing(command, line, cause)
     assert any(word in error for word in cause.split("|"))
     assert [path.name for path in Path().iterdir()] == ["in.npz"]
     assert Path("in.npz").read_bytes() == (INPUTS / "expected.npz").read_bytes()
+
+
+def test_a_device_out_of_memory_gives_one_line(command, monkeypatch):
+    def exhaust(_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+    monkeypatch.setattr("jaxmc.cli.startup.start_jax", exhaust)
+    status, _, error = command("evaluate")
+    assert (status, error.count("\n"), "memory" in error) == (2, 1, True)
 
 
 def test_the_list_of_commands_is_not_cut_short(command):

@@ -83,6 +83,7 @@ def test_reports_hold_users_labels_as_text(tmp_path):
     results = jaxmc.evaluate(methods, **LINK | {"snr_db": (20, np.inf)}, out=tmp_path)
     plots = {"nmse_vs_snr", "nmse_vs_iteration", "schedules", "spectral_efficiency"}
     assert {path.stem for path in tmp_path.glob("*.png")} == plots
+    assert {path.stem for path in tmp_path.glob("*.pdf")} == plots
     with (tmp_path / "results.csv").open(encoding="utf-8") as file:
         assert next(csv.DictReader(file))["method"] == "'" + label
     text = (tmp_path / "results.json").read_text()

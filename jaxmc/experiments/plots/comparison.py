@@ -1,74 +1,83 @@
 """The plots of `evaluate`."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import jax.numpy as jnp
-import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxmc.estimators.admm.paper import PAPER_RHO, paper_tau_s
-from jaxmc.estimators.admm.unrolled import HIGHEST_SNR_DB
-from jaxmc.experiments.contenders import Contender
-from jaxmc.experiments.plots.curves import distinct, draw_iterations, draw_sweep, where
+from jaxmc.experiments.plots.curves import (
+    AXIS_LABELS,
+    distinct,
+    draw_sweep,
+    explain_bound,
+    grouped,
+    iteration_figure,
+    where,
+)
 from jaxmc.experiments.plots.style import legend_beside, line_styles, panels, save_figure
+from jaxmc.experiments.plots.titles import point_title, setting_title
+from jaxmc.experiments.results import Results
+from jaxmc.experiments.schedules import PARAMETERS
 from jaxmc.experiments.summary import Row
-from jaxmc.learning.model import Model
 
 _MOST_COLUMNS = 4
+_SYMBOLS = r"$\rho$", r"$\tau_H$", r"$\tau_S$"
 
 
-def plot_comparison(rows: Sequence[Row], contenders: Mapping[str, Contender], out: Path) -> None:
-    counts, best_snr = distinct(rows, "pilots"), max(distinct(rows, "snr_db"))
-    iterative = any("nmse_db_by_iteration" in row for row in rows)
-    for name, y in (
-        ("nmse_vs_snr.png", "nmse_db"),
-        ("spectral_efficiency.png", "spectral_efficiency"),
-        ("nmse_vs_iteration.png", None),
-    ):
-        if y is None and not iterative:
-            continue
-        columns = min(len(counts), _MOST_COLUMNS)
-        figure, axes = panels(-(-len(counts) // columns), columns, sharey=True)
-        for panel in axes.flat[len(counts) :]:
-            panel.set_visible(False)
-        for panel, count in zip(axes.flat, counts, strict=False):
-            if y is None:
-                draw_iterations(panel, where(rows, pilots=count, snr_db=best_snr))
-                panel.set_title(f"{count} pilots, {best_snr:g} dB")
-            else:
-                draw_sweep(panel, where(rows, pilots=count), "snr_db", y)
-                panel.set_title(f"{count} pilots")
-        legend_beside(axes[0])
-        save_figure(figure, out / name)
-
-    models = {
-        label: model
-        for label, (model, *_) in contenders.items()
-        if isinstance(model, Model) and model._architecture.kind != "adaptive"
+def plot_comparison(results: Results, schedules: Sequence[Row], out: Path) -> None:
+    rows, title = results.rows, setting_title(results.settings)
+    best_snr = max(distinct(rows, "snr_db"))
+    figures: dict[str, Callable[[], Figure]] = {
+        "nmse_vs_snr": lambda: _sweep(rows, "snr_db", "nmse_db", title),
+        "spectral_efficiency": lambda: _sweep(rows, "snr_db", "spectral_efficiency", title),
     }
-    if models:
-        row = where(rows, pilots=counts[len(counts) // 2], snr_db=best_snr)[0]
-        _plot_schedules(models, row, out / "schedules.png")
+    if any("nmse_db_by_iteration" in row for row in rows):
+        figures["nmse_vs_iteration"] = lambda: iteration_figure(where(rows, snr_db=best_snr), title)
+    if len(distinct(rows, "paths")) > 1:
+        figures["nmse_vs_paths"] = lambda: _sweep(rows, "paths", "nmse_db", title)
+    if schedules:
+        figures["schedules"] = lambda: _schedules(where(schedules, snr_db=best_snr), title)
+    for name, draw in figures.items():
+        save_figure(draw(), out / f"{name}.png", out / f"{name}.pdf")
 
 
-def _plot_schedules(models: Mapping[str, Model], row: Row, path: Path) -> None:
-    """The learned parameters of each layer against the paper's constants."""
-    snr_db = jnp.asarray(min(row["snr_db"], HIGHEST_SNR_DB), jnp.float32)
-    entries = math.prod(np.ravel(row["rx"])) * math.prod(np.ravel(row["tx"]))
-    sampling = jnp.asarray(row["pilots"] / entries, jnp.float32)
-    constants = PAPER_RHO, PAPER_RHO, float(paper_tau_s(snr_db))
-    titles = r"$\rho$", r"$\tau_H$ / $\Vert$values$\Vert_2$", r"$\tau_S$"
+def _sweep(rows: Sequence[Row], x: str, y: str, title: str) -> Figure:
+    """A panel for each combination of what the sweep varies beside `x`."""
+    groups = grouped(rows, *(name for name in ("paths", "pilots", "snr_db") if name != x))
+    columns = min(len(groups), _MOST_COLUMNS)
+    figure, axes = panels(-(-len(groups) // columns), columns, sharey=True)
+    for panel in axes.flat[len(groups) :]:
+        panel.set_visible(False)
+    for panel, group in zip(axes.flat, groups, strict=False):
+        draw_sweep(panel, group, x, y)
+        panel.set_title(point_title(group[0], without=x))
+    for panel in axes.flat[len(groups) - columns : len(groups)]:  # the lowest of each column
+        panel.tick_params(labelbottom=True)
+        panel.set_xlabel(AXIS_LABELS[x])
+    legend_beside(axes[0])
+    figure.suptitle(title, wrap=True)
+    if y == "nmse_db":
+        explain_bound(figure, rows)
+    return figure
+
+
+def _schedules(rows: Sequence[Row], title: str) -> Figure:
+    """The middle point's learned parameters against the paper's constants."""
+    points = grouped(rows, "paths", "pilots")
+    rows = points[len(points) // 2]
     figure, axes = panels(1, 3)
-    styles = line_styles(models)
-    for label, model in models.items():
-        multipliers = model._architecture.network(model.weights).multipliers(snr_db, sampling)
-        for panel, factors, constant in zip(axes[0], multipliers, constants, strict=True):
-            panel.plot(np.arange(1, len(factors) + 1), constant * factors, **styles[label])
-    for panel, title, constant in zip(axes[0], titles, constants, strict=True):
-        panel.axhline(constant, color="black", linewidth=1.2, label="paper")
-        panel.set(yscale="log", xlabel="Layer", title=title)
+    styles = line_styles(distinct(rows, "method"))
+    for panel, name, symbol in zip(axes[0], PARAMETERS, _SYMBOLS, strict=True):
+        for label, style in styles.items():
+            own = where(rows, method=label)
+            panel.plot(distinct(own, "layer"), [row[name] for row in own], **style)
+        if paper := rows[0][f"paper_{name}"]:  # its tau_s is zero without noise
+            panel.axhline(paper, color="black", linewidth=1.2, label="paper")
+        panel.set(xlabel="Layer", title=symbol)
+        if any(row[name] > 0 for row in rows):
+            panel.set_yscale("log")
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    legend_beside(axes[0], f"{row['pilots']} pilots, {row['snr_db']:g} dB")
-    save_figure(figure, path)
+    legend_beside(axes[0], "Medians")
+    figure.suptitle(f"{title}; {point_title(rows[0])}", wrap=True)
+    return figure

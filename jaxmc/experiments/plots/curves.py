@@ -1,12 +1,23 @@
 """Drawing rows of results on one panel."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxmc.experiments.plots.style import REFERENCE, line_styles
+from jaxmc.experiments.plots.style import (
+    COLUMN_INCHES,
+    COLUMN_POINTS,
+    REFERENCE,
+    column_of_panels,
+    legend_below,
+    line_styles,
+)
+from jaxmc.experiments.plots.titles import point_title
 from jaxmc.experiments.summary import Row
 
 AXIS_LABELS = {
@@ -19,6 +30,11 @@ _REFERENCES = {
     "nmse_db": ("bound_db", "Cramér-Rao bound"),
     "spectral_efficiency": ("perfect_spectral_efficiency", "perfect knowledge"),
 }
+_BOUND_NOTE = (
+    "The bound is on the mean error. The curves are means of dB figures, which are lower, "
+    "so an efficient estimator shows a little below it."
+)
+_SMALL_PRINT = 7
 
 
 def where(rows: Sequence[Row], **wanted: Any) -> list[Row]:
@@ -27,6 +43,13 @@ def where(rows: Sequence[Row], **wanted: Any) -> list[Row]:
 
 def distinct(rows: Sequence[Row], name: str) -> list[Any]:
     return list(dict.fromkeys(row[name] for row in rows))
+
+
+def grouped(rows: Sequence[Row], *names: str) -> list[list[Row]]:
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[name] for name in names), []).append(row)
+    return list(groups.values())
 
 
 def _column(rows: Sequence[Row], name: str) -> np.ndarray:
@@ -55,15 +78,40 @@ def draw_sweep(panel: Axes, rows: Sequence[Row], x: str, y: str, reference: bool
     panel.label_outer()
 
 
-def draw_iterations(panel: Axes, rows: Sequence[Row]) -> None:
-    """NMSE after each iteration, for the rows of one point."""
+def explain_bound(figure: Figure, rows: Sequence[Row]) -> None:
+    if any(row["bound_db"] is not None for row in rows):
+        size = _SMALL_PRINT if figure.get_figwidth() <= COLUMN_INCHES else 9
+        # About 16 characters fill an inch at 8 points.
+        note = textwrap.fill(_BOUND_NOTE, int(figure.get_figwidth() * 128 / size))
+        figure.supxlabel(note, fontsize=size)
+
+
+def iteration_figure(rows: Sequence[Row], title: str) -> Figure:
+    """NMSE after each iteration, a panel for each point, at the width of a journal's column."""
+    points = grouped(rows, "paths", "pilots")
+    figure, axes, below = column_of_panels(len(points), distinct(rows, "method"))
+    for panel, point in zip(axes, points, strict=True):
+        _draw_iterations(panel, point)
+        panel.set_title(point_title(point[0]), fontsize=COLUMN_POINTS)
+    legend_below(axes, below)
+    figure.suptitle(title, fontsize=COLUMN_POINTS + 1, wrap=True)
+    explain_bound(figure, rows)
+    return figure
+
+
+def _draw_iterations(panel: Axes, rows: Sequence[Row]) -> None:
     styles = line_styles(distinct(rows, "method"))
     for row in rows:
         if curve := row.get("nmse_db_by_iteration"):
-            marked = [*range(len(curve) - 1, 0, -max(1, len(curve) // 5))]
+            marked = np.unique(np.geomspace(1, len(curve), 6).round().astype(int) - 1).tolist()
             steps = np.arange(1, len(curve) + 1)
             panel.plot(steps, np.array(curve, float), markevery=marked, **styles[row["method"]])
     if rows[0]["bound_db"] is not None:
         panel.axhline(rows[0]["bound_db"], label=_REFERENCES["nmse_db"][1], **REFERENCE)
-    panel.set(xlabel="Iteration", ylabel=AXIS_LABELS["nmse_db"])
-    panel.label_outer()
+    # On a linear axis the methods of 20 layers would crowd into its first fifth.
+    panel.set_xscale("log")
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter(NullFormatter())
+    panel.set_xlabel("Iteration", fontsize=COLUMN_POINTS)
+    panel.set_ylabel(AXIS_LABELS["nmse_db"], fontsize=COLUMN_POINTS)

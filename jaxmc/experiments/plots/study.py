@@ -5,8 +5,15 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from jaxmc.experiments.plots.curves import distinct, draw_iterations, draw_sweep, where
+from jaxmc.experiments.plots.curves import (
+    distinct,
+    draw_sweep,
+    explain_bound,
+    iteration_figure,
+    where,
+)
 from jaxmc.experiments.plots.style import legend_beside, panels, save_figure
+from jaxmc.experiments.plots.titles import point_title, setting_title
 from jaxmc.experiments.results import save_table
 from jaxmc.experiments.study import GROUPS
 from jaxmc.experiments.summary import Row
@@ -19,7 +26,7 @@ def plot_study(sweeps: Mapping[str, list[Row]], out: Path) -> None:
     curves = [row for row in sweeps["nmse_vs_iteration"] if row["method"] in _ITERATIVE]
     figures = {
         "nmse_vs_snr": _by_group(sweeps["nmse_vs_snr"], "snr_db", "nmse_db"),
-        "nmse_vs_iteration": _iterations(curves),
+        "nmse_vs_iteration": iteration_figure(curves, _setting(curves[0])),
         "nmse_vs_paths": _by_group(sweeps["nmse_vs_paths"], "paths", "nmse_db"),
         "spectral_efficiency": _by_group(
             sweeps["spectral_efficiency"], "snr_db", "spectral_efficiency"
@@ -31,9 +38,8 @@ def plot_study(sweeps: Mapping[str, list[Row]], out: Path) -> None:
         save_figure(figure, out / f"{name}.png", out / f"{name}.pdf")
 
 
-def _title(row: Row, x: str) -> str:
-    fixed = [f"{row['rx']}x{row['tx']}", f"T = {row['pilots']}"]
-    return ", ".join(fixed if x == "snr_db" else [*fixed, f"{row['snr_db']:g} dB"])
+def _setting(row: Row) -> str:
+    return setting_title(row | {"model": "paths"})
 
 
 def _by_group(rows: Sequence[Row], x: str, y: str) -> Figure:
@@ -47,17 +53,10 @@ def _by_group(rows: Sequence[Row], x: str, y: str) -> Figure:
             draw_sweep(panel, where(chosen, pilots=count), x, y, not dense or y != "nmse_db")
         legend_beside(line, group + _DENSE_NOTE * dense)
     for panel, count in zip(axes[0], counts, strict=True):
-        panel.set_title(_title(where(rows, pilots=count)[0], x))
-    return figure
-
-
-def _iterations(rows: Sequence[Row]) -> Figure:
-    counts = distinct(rows, "pilots")
-    figure, axes = panels(1, len(counts), sharey=True)
-    for panel, count in zip(axes[0], counts, strict=True):
-        draw_iterations(panel, where(rows, pilots=count))
-        panel.set_title(_title(where(rows, pilots=count)[0], "iteration"))
-    legend_beside(axes[0])
+        panel.set_title(point_title(where(rows, pilots=count)[0], without=x))
+    figure.suptitle(_setting(rows[0]))
+    if y == "nmse_db":
+        explain_bound(figure, rows)
     return figure
 
 

@@ -19,6 +19,7 @@ _BLUE, _ORANGE, _GREEN, _RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 _PURPLE, _SKY, _GREY = "#aa4499", "#56b4e9", "#777777"
 _STYLES = {
     "paper": ("black", "o", "-"),
+    "paper-tuned": ("#8c510a", "h", "-."),
     "paper-20": (_GREY, "v", ":"),
     "constant": (_SKY, "P", "--"),
     "unrolled": (_BLUE, "s", "-"),
@@ -41,6 +42,9 @@ _STYLES = {
     "vamp-phase-unit": (_RED, "^", "-"),
 }
 _SPARE = list(itertools.product(("#332288", "#882255", "#999933"), ("H", "8", "2"), ("-", "--")))
+COLUMN_INCHES, COLUMN_POINTS = 3.5, 8
+_PANEL_INCHES, _LEGEND_LINE_INCHES, _PANELS_IN_A_COLUMN = 1.6, 0.17, 3
+_LONGEST_IN_HALF_A_COLUMN = 18  # characters
 REFERENCE: dict[str, Any] = {
     "color": "black",
     "linestyle": (0, (6, 2, 1, 2, 1, 2)),
@@ -80,15 +84,52 @@ def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]
     return figure, axes
 
 
-def legend_beside(row: Sequence[Axes] | np.ndarray, title: str | None = None) -> None:
-    """One legend for a row of panels, to its right."""
+def column_of_panels(count: int, labels: Sequence[str]) -> tuple[Figure, list[Axes], Axes]:
+    """Panels to print unscaled in a column, and the room for a legend of these labels below.
+
+    More panels than a page holds go into further columns.
+    """
+    columns = -(-count // _PANELS_IN_A_COLUMN)
+    rows = -(-count // columns)
+    heights = [_PANEL_INCHES] * rows + [
+        _LEGEND_LINE_INCHES * (len(labels) // _legend_columns(labels) + 1)
+    ]
+    size = COLUMN_INCHES * columns, 0.6 + 0.55 * rows + sum(heights)
+    figure = Figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(rows + 1, columns, height_ratios=heights)
+    axes = [figure.add_subplot(grid[divmod(number, columns)]) for number in range(count)]
+    for panel in axes:
+        panel.grid(color="0.9", linewidth=0.6)
+        panel.tick_params(labelsize=COLUMN_POINTS)
+    below = figure.add_subplot(grid[-1, :])
+    below.set_axis_off()
+    return figure, axes, below
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    return 2 if max(map(len, labels)) <= _LONGEST_IN_HALF_A_COLUMN else 1
+
+
+def _legend_entries(axes: Sequence[Axes] | np.ndarray) -> tuple[list[Any], list[str]]:
     entries: dict[str, Any] = {}
-    for panel in row:
+    for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    return list(entries.values()), list(entries)
+
+
+def legend_below(axes: Sequence[Axes], below: Axes) -> None:
+    options: dict[str, Any] = {"fontsize": COLUMN_POINTS, "handlelength": 3, "columnspacing": 1}
+    handles, labels = _legend_entries(axes)
+    columns = _legend_columns(labels)
+    legend = below.legend(handles, labels, loc="center", ncols=columns, frameon=False, **options)
+    legend.set_in_layout(False)
+
+
+def legend_beside(row: Sequence[Axes] | np.ndarray, title: str | None = None) -> None:
+    """One legend for a row of panels, to its right."""
     row[-1].legend(
-        entries.values(),
-        entries.keys(),
+        *_legend_entries(row),
         title=title,
         loc="center left",
         bbox_to_anchor=(1.02, 0.5),
@@ -104,7 +145,8 @@ def save_figure(figure: Figure, *paths: Path) -> None:
         kind = path.suffix.lower().lstrip(".")
         # Without a date, a file changes only when its figure does.
         metadata = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
+        dpi = 220 if figure.get_figwidth() <= COLUMN_INCHES else 130
         fixed_names = rc_context({"svg.hashsalt": "jaxmc"})
         with atomic_write(path) as temporary, warnings.catch_warnings(), fixed_names:
             warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-            figure.savefig(temporary, format=kind, dpi=130, metadata=metadata)
+            figure.savefig(temporary, format=kind, dpi=dpi, metadata=metadata)

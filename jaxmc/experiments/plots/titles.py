@@ -1,0 +1,41 @@
+"""The setting of a figure, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmc.experiments.plots.style import literal
+from jaxmc.experiments.summary import Row
+
+_MODELS = {"paths": "separate paths", "authors": "the authors' paths"}
+
+
+def setting_title(settings: Mapping[str, Any]) -> str:
+    """What all points share: the arrays, the channels and the number of draws."""
+    rx, tx = ("x".join(map(str, np.ravel(settings[side]))) for side in ("rx", "tx"))
+    arrays = f"{rx} by {tx}" if "x" in rx + tx else f"{rx}x{tx}"
+    return f"{arrays}, {_channels(settings)}, {_counted(settings['realizations'], 'draw')}"
+
+
+def point_title(row: Row, without: str = "") -> str:
+    parts = {
+        "paths": row["paths"] and _counted(row["paths"], "path"),
+        "pilots": _counted(row["pilots"], "pilot"),
+        "snr_db": f"{row['snr_db']:g} dB" if np.isfinite(row["snr_db"]) else "no noise",
+    }
+    return ", ".join(text for name, text in parts.items() if text and name != without)
+
+
+def _channels(settings: Mapping[str, Any]) -> str:
+    model = settings["model"]
+    if model is None:
+        return literal(settings["channels"] or "given channels")
+    if model != "clustered":
+        return _MODELS.get(model, f"{model} channels")
+    k_factor = "" if settings["k_factor_db"] is None else f", K = {settings['k_factor_db']:g} dB"
+    return f"paths clustered over {settings['spread_deg']:g}°{k_factor}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,116 @@
+"""The finished points of an evaluation, kept until all are finished."""
+
+import contextlib
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.estimators.base import Estimator
+from jaxmc.experiments.contenders import Contender
+from jaxmc.experiments.fingerprints import code_digest, digest, is_built_in, method_digest
+from jaxmc.experiments.results import Results, load_results, save_results, versions
+from jaxmc.experiments.summary import Row, measure_point
+from jaxmc.experiments.sweep import Counter, Sweep
+from jaxmc.files.aside import is_read_only, move_aside
+from jaxmc.runtime.processes import is_leader, same_everywhere
+
+UNFINISHED = "unfinished.json"
+Place = tuple[int, str]  # a point's number and a method's label
+
+
+class _Witness:
+    """A user's callable, which remembers what it returned for a point's first draws."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self.first: list[Any] | None = None
+
+    def __call__(self, observation: Any) -> Any:
+        estimates = self._function(observation)
+        if self.first is None:
+            self.first = [len(observation.values), digest(np.asarray(estimates))]
+        return estimates
+
+
+class SavedPoints:
+    """A saved row is used only for the same code, draws, label and method."""
+
+    def __init__(
+        self, out: Path, sweep: Sweep, contenders: Sequence[Mapping[str, Contender]]
+    ) -> None:
+        self._path, self._sweep, self._contenders = out / UNFINISHED, sweep, contenders
+        shared = code_digest(), sweep.realizations, digest(sweep.points[0].channels)
+        self._keys = {
+            (number, label): digest(
+                shared, point._replace(channels=None), label, method_digest(function), *training
+            )
+            for number, point in enumerate(sweep.points)
+            for label, (function, *training) in contenders[number].items()
+        }
+        saved = self._read()
+        by_key = {str(row.get("key")): row for row in saved}
+        self._rows = {
+            place: by_key[key]
+            for place, key in self._keys.items()
+            if key in by_key and self._still_returns_the_same(place, by_key[key])
+        }
+        # Processes that see different folders must still measure the same points.
+        if not same_everywhere(zlib.crc32(ascii(list(self._rows)).encode())):
+            self._rows = {}
+        self._holds_other_work = self._path.exists() and (
+            not saved or len(saved) > len(self._rows) or is_read_only(self._path)
+        )
+        self.resumed = len(self._rows)
+
+    def measure(self, number: int, counter: Counter) -> list[Row]:
+        """One point's rows, of which only the missing ones are measured."""
+        point, contenders = self._sweep.points[number], self._contenders[number]
+        missing = {
+            label: contender
+            if isinstance(contender.function, Estimator)
+            else contender._replace(function=_Witness(contender.function))
+            for label, contender in contenders.items()
+            if (number, label) not in self._rows
+        }
+        if missing:
+            for row in measure_point(point, missing, self._sweep.realizations, counter):
+                place = number, row["method"]
+                first = getattr(missing[row["method"]].function, "first", None)
+                self._rows[place] = row | {"key": self._keys[place], "first": first}
+            if is_leader():
+                self._write()
+        rows = (self._rows[number, label] for label in contenders)
+        return [{name: row[name] for name in row if name not in ("key", "first")} for row in rows]
+
+    def discard(self) -> None:
+        if not self._holds_other_work:
+            self._path.unlink(missing_ok=True)
+
+    def _read(self) -> list[Row]:
+        with contextlib.suppress(ValueError):
+            return load_results(self._path).rows
+        return []
+
+    def _write(self) -> None:
+        if self._holds_other_work:
+            move_aside(self._path)
+            self._holds_other_work = False
+        rows = list(self._rows.values())
+        save_results(Results(self._sweep.settings, versions(), rows), self._path)
+
+    def _still_returns_the_same(self, place: Place, row: Row) -> bool:
+        function = self._contenders[place[0]][place[1]].function
+        if is_built_in(function):
+            return True
+        if not row.get("first"):
+            return False
+        witness = _Witness(function)
+        with jax.enable_x64(False):
+            draws = self._sweep.points[place[0]].draw(np.arange(row["first"][0]))
+            witness(jax.tree.map(jnp.asarray, draws.observation))
+        return bool(witness.first == row["first"])

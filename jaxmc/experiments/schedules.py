@@ -1,0 +1,62 @@
+"""What learned models hand the paper's step, layer by layer, beside the paper's own values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.estimators.admm.paper import PAPER_RHO, paper_tau_s
+from jaxmc.experiments.contenders import Contender
+from jaxmc.experiments.draws import Point
+from jaxmc.experiments.summary import Row, point_columns
+from jaxmc.learning.model import Model
+from jaxmc.runtime.chunks import map_compiled
+
+PARAMETERS = "rho", "tau_h", "tau_s"
+MOST_DRAWS = 32
+
+
+def schedule_rows(point: Point, contenders: Mapping[str, Contender], count: int) -> list[Row]:
+    """One row for each model and layer: medians over the point's first draws."""
+    models = {
+        label: model
+        for label, (model, *_) in contenders.items()
+        if isinstance(model, Model) and model._architecture.kind != "adaptive"
+    }
+    if not models:
+        return []
+    with jax.enable_x64(False):
+        draws = point.draw(np.arange(min(count, MOST_DRAWS)))
+        live = np.flatnonzero(draws.channels.any(axis=(1, 2)))
+        if not live.size:
+            return []
+
+        def take(indices: np.ndarray) -> Any:
+            return jax.tree.map(lambda part: part[live[indices]], draws.observation)
+
+        learned = {
+            label: np.median(map_compiled(_schedules, model, take, live.size, 1), axis=1).T
+            for label, model in models.items()
+        }
+        norm = np.median(np.linalg.norm(draws.observation.values[live], 2, axis=(1, 2)))
+        paper = PAPER_RHO, PAPER_RHO * norm, paper_tau_s(jnp.asarray(point.scenario.snr_db))
+    return [
+        {"method": label, **point_columns(point), "layer": layer}
+        | _named("", values)
+        | _named("paper_", paper)
+        for label, layers in learned.items()
+        for layer, values in enumerate(layers, 1)
+    ]
+
+
+def _schedules(model: Model, observation: Any) -> Any:
+    return model.schedules(observation)
+
+
+def _named(prefix: str, values: Any) -> dict[str, float]:
+    return {
+        prefix + name: float(f"{float(value):.6g}")
+        for name, value in zip(PARAMETERS, values, strict=True)
+    }

@@ -1,0 +1,82 @@
+import math
+import threading
+
+import jax
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+from jaxmc.runtime import chunks, cores
+from jaxmc.runtime.quota import quota_in_cores
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_blas_gets_its_threads_back_when_the_first_caller_leaves_first():
+    before, seen = blas_threads(), []
+    if before == {1}:
+        pytest.skip("BLAS has one thread here to begin with")
+    first_in, second_in = threading.Event(), threading.Event()
+
+    def wait_for_second(_):
+        first_in.set()
+        second_in.wait()
+
+    def outlast_first(number):
+        if number == 0:
+            second_in.set()
+            first.join()
+        else:
+            seen.append(blas_threads())
+
+    first = threading.Thread(target=cores.run_on_cores, args=(wait_for_second, 1, 1))
+    first.start()
+    first_in.wait()
+    cores.run_on_cores(outlast_first, 2, 1)
+    cores.run_on_cores(lambda _: seen.append(blas_threads()), 1, 1)
+    assert (seen, blas_threads()) == ([{1}, {1}], before)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "150000 100000\n"}, 1.5),
+        ("0::/", {"cpu.max": "max 100000\n"}, math.inf),
+        ("0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "400000 100000"}, 2),
+        ("0::/a", {"b/cpu.max": "100000 100000"}, math.inf),
+        (
+            "5:cpuset:/x\n4:cpu,cpuacct:/docker/1f",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "300\n", "cpu,cpuacct/cpu.cfs_period_us": "100\n"},
+            3,
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, math.inf),
+        ("", {}, math.inf),
+    ],
+)
+def test_quotas_of_control_groups(tmp_path, groups, files, expected):
+    tree = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (tree | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert quota_in_cores(tmp_path) == expected
+
+
+def test_a_quota_limits_the_workers(monkeypatch):
+    monkeypatch.setattr(cores, "_quota", lambda: 0.5)
+    assert cores.core_count() == 1
+
+
+@pytest.mark.parametrize(("count", "calls"), [(1, [1]), (3, [4]), (200, [256]), (300, [256, 256])])
+def test_an_accelerator_pads_a_small_batch_by_less_than_half(monkeypatch, count, calls):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    taken = []
+
+    def take(indices):
+        taken.append(len(indices))
+        return indices.astype(np.float32)
+
+    doubled = chunks.map_matrices(lambda factor, x: factor * x, 2.0, take, count, 64 * 64)
+    np.testing.assert_array_equal(doubled, 2 * np.arange(count))
+    assert taken == calls
