@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.files import selection
+from jaxmc.files import beams, doubts, selection
+from jaxmc.files.axes import Axes
 from jaxmc.files.cells import printable
 from jaxmc.files.errors import FileError, FilePath, naming
 from jaxmc.files.formats import open_contents
-from jaxmc.files.layout import Axes, load_matrices
-from jaxmc.files.measurement import load_mask
+from jaxmc.files.layout import Request, Shape, load_matrices, parse_shape
+from jaxmc.files.masks import load_mask
+from jaxmc.files.variables import Contents
 
 _REMEDY = "Give full channel matrices; for measured pilots, use jaxmc estimate."
 
 
 class ChannelSet(NamedTuple):
-    """Complex channels of shape (n, rx, tx), with the other fields of a `Measurement`."""
+    """Complex channels, (n, rx, tx) or (n, subcarriers, rx, tx), with a `Measurement`'s fields."""
 
     channels: np.ndarray
     notes: list[str]
@@ -25,30 +27,50 @@ class ChannelSet(NamedTuple):
 
 
 def read_channels(
-    path: FilePath, *, var: str | None = None, axes: Axes | None = None
+    path: FilePath,
+    *,
+    var: str | None = None,
+    axes: Axes | None = None,
+    shape: Shape | None = None,
+    wideband: bool = False,
 ) -> ChannelSet:
     """Read channels as they were saved: at their own scale, and with all-zero ones kept.
 
     `var` is by default `channel`, `channels`, `H`, `hest`, `h_freq`, or the only candidate.
-    `axes` is as in `read_observation`.
+    The other arguments are as in `read_observation`.
     """
-    with naming(path), open_contents(Path(path)) as contents:
-        variable = selection.choose_matrices(contents, var, selection.CHANNEL_NAMES)
-        channels, layout, notes = load_matrices(contents, variable, axes)
-        faulty = ~np.isfinite(channels)
-        if faulty.any():
-            raise FileError(
-                f"the entry at {layout.position(faulty)} is not finite: it is missing, NaN or "
-                f"Inf. {_REMEDY}"
-            )
-        if var is None and variable.leaf in selection.VALUE_NAMES:
-            mask = selection.choose_mask(contents, variable)
-            if mask and not load_mask(mask, variable, layout).all():
-                raise FileError(f"'{mask.name}' marks entries as unobserved. {_REMEDY}")
-        rx, tx = channels.shape[-2:]
-        return ChannelSet(
-            channels.reshape(-1, rx, tx),
-            [printable(note) for note in notes],
-            selection.array_shape(contents, variable, "rx_shape", rx),
-            selection.array_shape(contents, variable, "tx_shape", tx),
+    with naming(path):
+        request = Request(axes, parse_shape(shape), wideband)
+        with open_contents(Path(path), request) as contents:
+            channels = _channels(contents, request, var)
+    doubts.warn_of(path, contents.doubts, depth=1)
+    return channels
+
+
+def _channels(contents: Contents, request: Request, var: str | None) -> ChannelSet:
+    variable = selection.choose_matrices(contents, var, selection.CHANNEL_NAMES)
+    found = load_matrices(contents, variable, request)
+    channels = found.values
+    faulty = ~np.isfinite(channels)
+    if faulty.any():
+        raise FileError(
+            f"the entry at {found.layout.position(faulty)} is not finite: it is missing, NaN or "
+            f"Inf. {_REMEDY}"
         )
+    if var is None and variable.leaf in selection.VALUE_NAMES:
+        mask = selection.choose_mask(contents, variable)
+        if mask and not load_mask(mask, found).all():
+            raise FileError(f"'{mask.name}' marks entries as unobserved. {_REMEDY}")
+    if variable.leaf in beams.VALUE_NAMES and any(beams.candidates(contents, variable)):
+        contents.doubts.append(f"'{variable.name}' seems to be measured through beams. {_REMEDY}")
+    if zeros := doubts.notable_zeros(channels):
+        contents.doubts.append(
+            f"{zeros:,} entries are exactly zero, as the gaps between pilots are. {_REMEDY}"
+        )
+    contents.doubts.extend(doubts.of_real_values(channels, variable))
+    return ChannelSet(
+        channels.reshape(-1, *channels.shape[-3 if request.wideband else -2 :]),
+        [printable(note) for note in found.notes],
+        selection.array_shape(contents, variable, "rx_shape", channels.shape[-2]),
+        selection.array_shape(contents, variable, "tx_shape", channels.shape[-1]),
+    )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jaxmc.files import mat4, mat5, npy, npz, octave_text
 from jaxmc.files.errors import FileError, damaged, parsing
+from jaxmc.files.layout import Request
 from jaxmc.files.limits import check_file
 from jaxmc.files.text import table
 from jaxmc.files.variables import Contents
@@ -30,17 +31,17 @@ _FOREIGN = {
 
 
 @contextlib.contextmanager
-def open_contents(path: Path, shape: tuple[int, int] | None = None) -> Iterator[Contents]:
-    """A file's variables, which can be loaded until the block ends. Only text needs `shape`."""
+def open_contents(path: Path, request: Request) -> Iterator[Contents]:
+    """A file's variables, which can be loaded until the block ends. Only text needs `request`."""
     check_file(path)
     with contextlib.ExitStack() as open_files:
         with parsing():
-            contents = _read(path, shape, open_files)
+            contents = _read(path, request, open_files)
         _check_version(contents)
         yield contents
 
 
-def _read(path: Path, shape: tuple[int, int] | None, open_files: contextlib.ExitStack) -> Contents:
+def _read(path: Path, request: Request, open_files: contextlib.ExitStack) -> Contents:
     with path.open("rb") as stream:
         head = stream.read(2**16)
     if head.startswith(npy.MAGIC):
@@ -62,7 +63,7 @@ def _read(path: Path, shape: tuple[int, int] | None, open_files: contextlib.Exit
         return mat4.read_contents(path)
     if path.suffix.lower() in _BINARY_SUFFIXES or head.startswith((b"MATLAB 5.0", b"MATLAB 7.3")):
         raise damaged(f"it does not begin as a whole {path.suffix} file does")
-    return table.read_contents(path, head, shape)
+    return table.read_contents(path, head, request)
 
 
 def _check_version(contents: Contents) -> None:

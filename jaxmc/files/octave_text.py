@@ -12,10 +12,15 @@ from jaxmc.files.limits import MAX_TEXT_BYTES, Budget, check_bytes
 from jaxmc.files.variables import Contents, Variable, from_parts, stack_elements, unusable
 
 _START = re.compile(r"^# name: (.*)\n# type: (?:global )?(.*)\n", re.MULTILINE)
-_SETTING = re.compile(r"^# (ndims|rows|columns|length|nnz): (\d+)\n", re.MULTILINE)
+_SETTING = re.compile(r"^# (ndims|rows|columns|length|nnz|size): (\d+)\n", re.MULTILINE)
+_COMMENT = re.compile(r"^#.*", re.MULTILINE)
 _DIMENSIONS = re.compile(r"# ndims: \d+\n([ \d]+)\n")
 _NUMERIC = re.compile(r"(sparse |float )?(complex |bool |u?int\d+ )?(matrix|scalar)|bool")
+_DIAGONAL = re.compile(r"(float )?(complex )?diagonal matrix")
 _PUNCTUATION = str.maketrans("(,)", "   ")
+
+# Settings come first, or after the text of an anonymous function.
+_HEAD = 2**14
 
 # A variable's name, its type, and the text up to the next variable.
 _Block = tuple[str, str, str]
@@ -49,7 +54,7 @@ def _variables(
     own_name, octave_type, text = block
     name = parent if own_name == "<cell-element>" else f"{parent}/{own_name}".lstrip("/")
     budget.visit(name, depth)
-    settings = {key: int(value) for key, value in _SETTING.findall(text[:1024])}
+    settings = {key: int(value) for key, value in _SETTING.findall(text[:_HEAD])}
     dimensions = _DIMENSIONS.match(text)
     if dimensions:
         shape = tuple(map(int, dimensions[1].split()))
@@ -63,6 +68,15 @@ def _variables(
         return stack_elements(name, members(math.prod(shape)))
     if octave_type.endswith("struct"):
         return [variable for field in members(settings["length"]) for variable in field]
+    if octave_type in ("function handle", "class", "lazy_index"):
+        # What a handle has captured, or an object holds, follows as if it were variables.
+        members(
+            1 if octave_type == "lazy_index" else settings.get("length", settings.get("rows", 0))
+        )
+    if octave_type in ("range", "double_range"):
+        return [_range(name, text)]
+    if _DIAGONAL.fullmatch(octave_type) or octave_type == "permutation matrix":
+        return [_compact_matrix(name, octave_type, text, shape or (settings["size"],) * 2)]
     if not _NUMERIC.fullmatch(octave_type):
         return [unusable(name)]
 
@@ -72,6 +86,31 @@ def _variables(
 
     kind = "c" if "complex" in octave_type else "b" if "bool" in octave_type else "f"
     return [Variable(name, shape, kind, read, True)]
+
+
+def _range(name: str, text: str) -> Variable:
+    base, limit, step = map(float, _COMMENT.sub("", text).split()[:3])
+    # With no step, the second figure is the length.
+    count = (limit - base) / step * (1 + 1e-15) + 1 + 1e-10 if step else limit
+    if not math.isfinite(count):
+        return unusable(name, "is a range without an end")
+    length = max(int(count), 0)
+    return Variable(name, (1, length), "f", lambda: base + step * np.arange(length), True, True)
+
+
+def _compact_matrix(name: str, octave_type: str, text: str, shape: tuple[int, ...]) -> Variable:
+    """A diagonal or a permutation, which is stored as one figure a column."""
+
+    def read() -> np.ndarray:
+        figures = _array(_COMMENT.sub("", text), octave_type, (min(shape),), True, 0)
+        dense, counting = np.zeros(shape, figures.dtype), np.arange(min(shape))
+        if "diagonal" in octave_type:
+            dense[counting, counting] = figures
+            return dense
+        dense[figures.astype(int) - 1, counting] = 1
+        return dense.T if "# orient: r" in text else dense
+
+    return Variable(name, shape, "c" if "complex" in octave_type else "f", read, True, True)
 
 
 def _array(

@@ -6,6 +6,7 @@ import math
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,12 @@ from numpy.typing import ArrayLike
 
 from jaxmc.files import mat5, npy, npz
 from jaxmc.files.atomic import atomic_write
+from jaxmc.files.axes import usual_axes
+from jaxmc.files.beams import Beams
 from jaxmc.files.errors import FileError, FilePath, naming
 from jaxmc.files.formats import FORMAT_VERSION, VERSION_NAME
 from jaxmc.files.layout import Layout
+from jaxmc.files.selection import BEAM_FLAGS
 from jaxmc.files.text import writer
 from jaxmc.files.text.matrix import MAX_CELLS
 from jaxmc.files.variables import complex_type
@@ -99,31 +103,61 @@ def write_simulation(
     observation: Observation,
     rx_shape: int | Sequence[int] | None = None,
     tx_shape: int | Sequence[int] | None = None,
+    *,
+    beams: Beams | None = None,
 ) -> None:
     """Write an observation and its true channels, with at most one batch axis.
 
-    A .npy or text file holds only the values, with NaN where they are unobserved.
+    A .npy or text file holds only the values, with NaN where they are unobserved, so
+    values that were measured through `beams` need a container.
     """
-    values = _complex(observation.values)
-    batch, matrix = values.shape[:-2], values.shape[-2:]
-    mask = np.broadcast_to(np.asarray(observation.mask) != 0, values.shape)
+    values = np.asarray(observation.values)
+    mask = np.broadcast_to(
+        observation.mask is None or np.asarray(observation.mask) != 0, values.shape
+    )
+    if beams and beams.paired:
+        values, mask = values[..., None, :], mask[..., None, :]
+    values = _complex(values)
+    batch = values.shape[:-2]
     if Path(path).suffix.lower() in _CONTAINERS:
         matrices = {
             "values": np.where(mask, values, 0),
             "mask": mask,
             "channel": _complex(channels),
         }
+    elif beams:
+        raise ValueError(f"{path} cannot hold beams. Write one of {', '.join(_CONTAINERS)}.")
     else:
         matrices = {"values": np.where(mask, values, np.nan)}
     if batch:
-        matrices = {name: array.reshape(-1, *matrix) for name, array in matrices.items()}
+        matrices = {name: array.reshape(-1, *array.shape[-2:]) for name, array in matrices.items()}
 
     shapes = {"rx_shape": rx_shape, "tx_shape": tx_shape}
     extras = {name: np.atleast_1d(shape) for name, shape in shapes.items() if shape is not None}
     if observation.noise_var is not None:
         noise = np.asarray(observation.noise_var)
         extras["noise_var"] = np.broadcast_to(noise, batch).ravel() if noise.ndim else noise
+    if beams:
+        matlab = Path(path).suffix.lower() == ".mat"
+        extras |= _beam_arrays(beams, batch, matlab)
+        for name in ("values", "mask") if beams.paired else ():
+            pairs = matrices.pop(name)[..., 0, :]
+            extras[name] = pairs.T if matlab else pairs
     _write(path, matrices, None, extras)
+
+
+def _beam_arrays(beams: Beams, batch: tuple[int, ...], matlab: bool) -> dict[str, np.ndarray]:
+    arrays = {name: np.asarray(bool(getattr(beams, name))) for name in BEAM_FLAGS}
+    for name in "combiner", "precoder":
+        if getattr(beams, name) is None:
+            continue
+        matrix = arrays[name] = _complex(getattr(beams, name))
+        if matrix.ndim > 2:
+            each = np.broadcast_to(matrix, batch + matrix.shape[-2:]).reshape(
+                -1, *matrix.shape[-2:]
+            )
+            arrays[name] = np.moveaxis(each, 0, -1) if matlab else each
+    return arrays
 
 
 def _complex(matrices: ArrayLike) -> np.ndarray:
@@ -142,18 +176,24 @@ def _write(
     first = next(iter(matrices.values()))
     check_output(path, first.shape[:-2], first.shape[-2:], entry_bytes=first.itemsize)
     suffix = Path(path).suffix.lower()
-    if layout is None or not layout.explicit:
-        layout = Layout.usual(first.ndim, matlab=suffix == ".mat")
-    if len(layout.axes) != first.ndim:
+    layout = layout or Layout(("rx", "tx"))
+    if (layout.explicit or layout.band is not None) and len(layout.axes) != first.ndim:
         raise ValueError(f"Estimates of shape {first.shape} do not fit the axes {layout.axes}.")
+    if not layout.explicit:
+        layout = replace(layout, axes=usual_axes(first.ndim, matlab=suffix == ".mat"))
     arrays = {name: layout.to_file(array) for name, array in matrices.items()}
     if suffix in _CONTAINERS:
-        arrays |= {name: np.asarray(array) for name, array in extras.items()}
+        for name, extra in extras.items():
+            figures = np.asarray(extra)
+            per_matrix = figures.shape == first.shape[:-2]
+            arrays[name] = layout.batch_to_file(figures) if per_matrix else figures
+        if layout.subcarriers is not None:
+            arrays["subcarrier"] = np.array(layout.subcarriers)
         arrays[VERSION_NAME] = np.asarray(FORMAT_VERSION)
 
     with atomic_write(path) as temporary, temporary.open("w+b") as stream:
         if suffix in _SEPARATORS:
-            writer.write(stream, layout.to_file(first), layout.axes, _SEPARATORS[suffix])
+            writer.write(stream, layout.to_file(first), layout, _SEPARATORS[suffix])
         elif suffix in (".h5", ".hdf5"):
             from jaxmc.files import hdf5  # h5py is slow to import.
 

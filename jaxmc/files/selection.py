@@ -6,17 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmc.files import parts
 from jaxmc.files.errors import FileError, listing
-from jaxmc.files.variables import Contents, Variable, from_parts
+from jaxmc.files.variables import Contents, Variable
 
 VALUE_NAMES = ("values", "oh", "h_omega")
 CHANNEL_NAMES = ("channel", "channels", "h", "hest", "h_freq")
 MASK_NAMES = ("mask", "omega")
-SETTINGS = ("noise_var", "rx_shape", "tx_shape", "jaxmc_format")
+BEAM_FLAGS = ("paired", "noise_before_combining")
+_NOISE_NAMES = ("noise_var", "nVar", "noiseVar", "noise_variance")
+SETTINGS = (*_NOISE_NAMES, "rx_shape", "tx_shape", "jaxmc_format", *BEAM_FLAGS)
 
 VAR_OPTION = "--var (var=)"
 MASK_OPTION = "--mask-var (mask_var=)"
 
+_MOST_HALVES = 1000
 _REAL_PART = re.compile(r"(.*?)(_?)(real|re)", re.IGNORECASE)
 
 
@@ -24,10 +28,15 @@ def choose_matrices(
     contents: Contents, wanted: str | None, usual_names: Sequence[str], mask: Variable | None = None
 ) -> Variable:
     """The variable named `wanted`, else the one with a usual name, else the only candidate."""
-    joined, parts = _joined_parts(contents.variables)
     if wanted is not None:
-        return by_name(contents.variables + joined, wanted, VAR_OPTION)
-    variables = [v for v in contents.variables + joined if v.name not in parts and v is not mask]
+        variables = contents.variables + _joined_parts(contents.variables)[0]
+        if not _matches(variables, wanted):
+            names = {v.name for v in variables}
+            variables += [v for v in _with_pairs(contents, whole(contents)) if v.name not in names]
+        return by_name(variables, wanted, VAR_OPTION)
+    variables = [v for v in whole(contents) if v is not mask]
+    if _candidates(plain := [v for v in variables if not v.incidental]):
+        variables = plain
     usual = [v for v in variables if v.leaf in usual_names]
     candidates = (
         [v for v in usual if _holds_matrices(v)]
@@ -36,6 +45,9 @@ def choose_matrices(
         or usual
         or (variables if len(variables) == 1 else [])
     )
+    if len(candidates) > 1 and all(v.kind == "f" for v in candidates):
+        joined = _with_pairs(contents, candidates)
+        candidates = [v for v in joined if v.leaf in usual_names] or _candidates(joined)
     if len(candidates) > 1:
         raise FileError(
             f"several variables could hold the data: {_listed(candidates)}. "
@@ -47,6 +59,27 @@ def choose_matrices(
             f"Save the data as a plain array, or name it with {VAR_OPTION}."
         )
     return candidates[0]
+
+
+def whole(contents: Contents) -> list[Variable]:
+    """The variables, with pairs such as H_real and H_imag as one."""
+    joined, halves = _joined_parts(contents.variables)
+    return [v for v in contents.variables + joined if v.name not in halves]
+
+
+def _with_pairs(contents: Contents, variables: list[Variable]) -> list[Variable]:
+    """Joins looser pairs too, such as I and Q. They could be anything beside a complex matrix."""
+    reals = [v for v in variables if v.kind == "f"][:_MOST_HALVES]
+    names = {v.name for v in contents.variables}
+    kept = {v.name: v for v in variables}
+    for pair in parts.find_pairs([v.name for v in reals]):
+        first, second = reals[pair.first], reals[pair.second]
+        if first.shape == second.shape:
+            is_free = pair.stem and pair.stem not in names and f"{pair.stem}/" != first.group
+            name = pair.stem if is_free else f"{first.name}+{second.name.rpartition('/')[2]}"
+            del kept[first.name], kept[second.name]
+            kept[name] = _complex_variable(name, first, second, pair.polar, contents.doubts)
+    return list(kept.values())
 
 
 def _holds_matrices(variable: Variable) -> bool:
@@ -67,37 +100,43 @@ def _joined_parts(variables: list[Variable]) -> tuple[list[Variable], set[str]]:
     """Complex variables from pairs such as H_real and H_imag, and the names of the pairs."""
     reals = {v.name.lower(): v for v in variables if v.kind == "f"}
     names = {v.name for v in variables}
-    joined, parts = [], set()
+    joined, halves = [], set()
     for real in reals.values():
         if match := _REAL_PART.fullmatch(real.name):
             stem, joint, part = match.groups()
             imaginary = reals.get(f"{stem}{joint}{'imag'[: len(part)]}".lower())
             name = stem.rstrip("/") or f"{real.name}+{'imag'[: len(part)]}"
             if imaginary and imaginary.shape == real.shape and name not in names:
-                joined.append(_complex_variable(name, real, imaginary))
-                parts |= {real.name, imaginary.name}
-    return joined, parts
+                joined.append(_complex_variable(name, real, imaginary, False, []))
+                halves |= {real.name, imaginary.name}
+    return joined, halves
 
 
-def _complex_variable(name: str, real: Variable, imaginary: Variable) -> Variable:
-    return replace(
-        real, name=name, kind="c", read=lambda: from_parts(real.load(), imaginary.load())
-    )
+def _complex_variable(
+    name: str, first: Variable, second: Variable, polar: bool, doubts: list[str]
+) -> Variable:
+    def read() -> np.ndarray:
+        return parts.join(first.load(), second.load(), (first.name, second.name), polar, doubts)
+
+    return replace(first, name=name, kind="c", read=read)
 
 
-def by_name(variables: list[Variable], wanted: str, option: str) -> Variable:
-    """The variable with this path, or with this end of a path. Dots may stand for slashes."""
-
+def _matches(variables: list[Variable], wanted: str) -> list[Variable]:
     def path(name: str) -> str:
         return "/" + name.replace(".", "/").strip("/")
 
     end = path(str(wanted))
-    matches = (
+    return (
         [v for v in variables if v.name == wanted]
         or [v for v in variables if path(v.name) == end]
         or [v for v in variables if path(v.name).endswith(end)]
         or [v for v in variables if path(v.name).lower().endswith(end.lower())]
     )
+
+
+def by_name(variables: list[Variable], wanted: str, option: str) -> Variable:
+    """The variable with this path, or with this end of a path. Dots may stand for slashes."""
+    matches = _matches(variables, wanted)
     if len(matches) == 1:
         return matches[0]
     fault = "several variables are" if matches else "no variable is"
@@ -118,9 +157,17 @@ def companion(contents: Contents, owner: Variable, names: Sequence[str]) -> Vari
 
 
 def choose_mask(contents: Contents, values: Variable) -> Variable | None:
-    # A scalar omega is an angular frequency.
-    masks = [v for v in contents.variables if v.leaf != "omega" or set(v.shape) - {1} or not v.kind]
+    masks = [v for v in contents.variables if not _is_frequency(v, values)]
     return companion(replace(contents, variables=masks), values, MASK_NAMES)
+
+
+def _is_frequency(variable: Variable, values: Variable) -> bool:
+    """Whether omega is angular frequencies: a scalar, a range, or a vector with fractions."""
+    if variable.leaf != "omega" or not variable.kind or _holds_matrices(variable):
+        return False
+    if not set(variable.shape) - {1} or (variable.incidental and variable.name.endswith("omega")):
+        return True
+    return variable.shape != values.shape and bool((variable.load().real % 1).any())
 
 
 def array_shape(

@@ -23,6 +23,7 @@ class Variable:
         kind: "b" for logical, "f" for real, "c" for complex, "" for anything else.
         read: Returns the array, unchecked.
         from_matlab: Whether a batch axis comes last by default.
+        incidental: Of a type that seldom holds measurements, such as a range or a diagonal.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Variable:
     kind: str
     read: Callable[[], np.ndarray]
     from_matlab: bool = False
+    incidental: bool = False
 
     @property
     def leaf(self) -> str:
@@ -61,12 +63,16 @@ class Contents:
         notes: What the reader had to decide.
         named: False when the format holds one array without a name.
         axes: The axes' names, when the file itself gives them.
+        subcarriers: The number of each subcarrier, when a log is read as wideband.
+        doubts: Warnings for the user, to which every step of reading adds.
     """
 
     variables: list[Variable]
     notes: list[str] = field(default_factory=list)
     named: bool = True
     axes: tuple[str, ...] | None = None
+    subcarriers: tuple[float, ...] | None = None
+    doubts: list[str] = field(default_factory=list)
 
 
 def in_memory(name: str, array: np.ndarray, from_matlab: bool = False) -> Variable:

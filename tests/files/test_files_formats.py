@@ -82,7 +82,10 @@ def test_v73_cells_sparse_text_and_loops(tmp_path):
     with (tmp_path / "a.mat").open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file")
     assert_reads(tmp_path / "a.mat")
-    assert_reads(tmp_path / "a.mat", VALUES * MASK[0], np.stack([MASK[0]] * 3), mask_var="first")
+    with pytest.warns(UserWarning, match="inside the mask 'first' are exactly zero"):
+        assert_reads(
+            tmp_path / "a.mat", VALUES * MASK[0], np.stack([MASK[0]] * 3), mask_var="first"
+        )
     assert_refused(tmp_path / "a.mat", "not a numeric array", var="text")
 
 
@@ -253,7 +256,7 @@ def test_read_npz(tmp_path):
 
 
 def test_reading_makes_no_spare_copy(tmp_path):
-    values = np.ones((256, 64, 64), np.complex64)
+    values = np.full((256, 64, 64), 1j, np.complex64)
     np.save(tmp_path / "a.npy", values)
     tracemalloc.start()
     try:

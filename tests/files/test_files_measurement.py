@@ -115,7 +115,8 @@ def test_users_without_a_path_are_counted(tmp_path):
     path = saved(tmp_path, values=values)
     assert_reads(path, values, values != 0)
     assert "1 of 3" in " ".join(read_measurement(path).notes)
-    np.testing.assert_array_equal(read_channels(path).channels, values)
+    channels = CHANNEL * np.array([1, 0, 1])[:, None, None]
+    np.testing.assert_array_equal(read_channels(saved(tmp_path, H=channels)).channels, channels)
 
 
 def test_noise_comes_from_the_argument_then_the_file(tmp_path):
@@ -157,13 +158,10 @@ def test_pilots_are_not_taken_for_channels(name, message):
         read_channels(DATA / "good" / name)
 
 
-def test_published_channel_sets():
-    folder = DATA.parents[3] / "shared/channels"
-    if not folder.is_dir():
-        pytest.skip("the published channel sets are not in ../shared/channels")
-    shapes = {
-        (path.suffix, read_channels(path).channels.shape)
-        for path in folder.iterdir()
-        if path.suffix != ".txt"
-    }
-    assert shapes == {(".mat", (51, 16, 64)), (".npy", (48, 32, 32))}
+def test_published_channel_sets(shared_channels):
+    for path in shared_channels.glob("*CDL*.mat"):
+        assert read_channels(path).channels.shape == (51, 16, 64)
+    assert read_channels(shared_channels / "nist_60ghz_32x32.npy").channels.shape == (48, 32, 32)
+    office = shared_channels / "office_60ghz_wideband.npy"
+    found = read_channels(office, axes="user,subcarrier,rx,tx", wideband=True)
+    np.testing.assert_array_equal(found.channels, np.load(office))

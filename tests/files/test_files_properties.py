@@ -35,6 +35,7 @@ def simulations(draw):
     return channels, mask
 
 
+@pytest.mark.filterwarnings("ignore:.*(are real|exact(ly)? zero)")
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".h5", ".csv", ".txt"])
 @seeded
 @given(simulation=simulations())
@@ -67,6 +68,7 @@ def test_any_order_of_axes_comes_back(folder, data, shape):
     np.testing.assert_array_equal(np.load(folder / "tensor.npy"), tensor, strict=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*damaged:UserWarning")
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 @seeded
 @given(seed=st.integers(0, 2**32), changes=st.integers(0, 6))

@@ -170,12 +170,12 @@ def test_repeated_pilots_are_averaged_and_zeros_observed(written):
 
 
 def test_shape_settles_a_log(written):
-    path = written("rx,tx,re,im\n2,3,1,0\n")
-    assert read_observation(path, shape="2x4").values[1, 2] == 1
+    path = written("rx,tx,re,im\n2,3,1,1\n")
+    assert read_observation(path, shape="2x4").values[1, 2] == 1 + 1j
     assert_refused(path, "ambiguous", shape="8x8")
     assert_refused(path, "outside", shape="2x2")
 
 
 def test_subcarriers_of_a_log_are_a_batch(written):
-    path = written("subcarrier,rx,tx,re,im\n12,0,0,1,0\n-12,1,1,2,0\n")
-    assert read_observation(path).values.tolist() == [[[0, 0], [0, 2]], [[1, 0], [0, 0]]]
+    path = written("subcarrier,rx,tx,re,im\n12,0,0,1,0\n-12,1,1,0,2\n")
+    assert read_observation(path).values.tolist() == [[[0, 0], [0, 2j]], [[1, 0], [0, 0]]]

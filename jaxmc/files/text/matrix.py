@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.files.errors import FileError
-from jaxmc.files.layout import SHAPE_OPTION
+from jaxmc.files import parts
+from jaxmc.files.axes import SHAPE_OPTION, words
+from jaxmc.files.errors import FileError, size_text
+from jaxmc.files.layout import Request
 from jaxmc.files.text.lines import Line, split
 from jaxmc.files.text.numbers import NumberReader, parse
-from jaxmc.files.variables import LONE_NAME, Contents, in_memory
 
 MAX_CELLS = 2**22
+_LONGEST_HEADER = 2**16
 
 # A cell that was meant as a number, even if it cannot be read: 1.2+oops, or Excel's #DIV/0!.
 _MEANT_AS_NUMBER = re.compile(r"\(?[+-]?\d*[.,]\d+([ij+-].*|e[+-]?\d.*)?|#[A-Z/0]+[!?]")
@@ -26,14 +28,24 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_contents(lines: Iterable[Line], separator: str, shape: tuple[int, int] | None) -> Contents:
-    rows = _split_rows(lines, separator)
+class Table(NamedTuple):
+    """A matrix or a stack of them, with what was decided and what is doubtful."""
+
+    array: np.ndarray
+    notes: list[str]
+    doubts: list[str]
+
+
+def read_table(lines: Iterable[Line], separator: str, request: Request) -> Table:
+    shape = request.shape
+    rows, comment = _split_rows(lines, separator)
     if not any(cell for row in rows for cell in row.cells):
         raise FileError("nothing is observed: the file holds no numbers. Check what was saved.")
     widths = Counter(len(row.cells) for row in list(filter(_holds_number, rows)) or rows)
     width = widths.most_common(1)[0][0]
     rows, titles = _split_titles(rows, width)
     notes = [f"Skipped the heading up to row {titles[-1].number}."] if titles else []
+    rows = _without_block_titles(rows, width)
     rows = [_fitted(row, width) for row in rows if len(row.cells) == width or any(row.cells)]
     labels = titles[-1].cells if titles and _labels_columns(titles[-1].cells, width) else None
     if titles and not labels and (shape is None or shape[0] != len(rows)):
@@ -51,30 +63,117 @@ def read_contents(lines: Iterable[Line], separator: str, shape: tuple[int, int] 
     )
     notes += reader.finish()
 
+    names = labels or (comment if len(comment) == width else [""] * width)
+    pairs = _column_pairs([names[at] for at in columns], matrix, request)
+    if pairs:
+        labels, shape = names, shape and (shape[0], 2 * shape[1])
     kept_rows, kept_columns, has_idle = _without_padding(matrix, rows, columns, labels, shape)
     if has_idle:
         notes.append("Rows or columns of empty cells were taken as antennas with no pilot.")
-    matrix = matrix[kept_rows][:, kept_columns]
-    if shape != matrix.shape and _resembles_log(rows, columns):
+    doubts: list[str] = []
+    if pairs:
+        matrix = _joined(matrix[kept_rows], [names[at] for at in columns], pairs, doubts)
+        notes.append(f"Joined the {2 * len(pairs)} columns in pairs, as their names say.")
+    else:
+        matrix = matrix[kept_rows][:, kept_columns]
+    if not pairs and shape != matrix.shape and _resembles_log(rows, columns):
         raise FileError(
             "the table is ambiguous: it has columns of indices but no header that names them. "
             f"{_LOG_HEADER}; if it is a matrix, give its size with {SHAPE_OPTION}."
         )
-    return Contents([in_memory(LONE_NAME, matrix)], notes, named=False)
+    blocks = _blocks(list(itertools.compress(rows, kept_rows)))
+    return Table(_stacked(matrix, [len(block) for block in blocks], request, doubts), notes, doubts)
 
 
-def _split_rows(lines: Iterable[Line], separator: str) -> list[_Row]:
-    rows, cells = [], 0
+def _column_pairs(names: list[str], matrix: np.ndarray, request: Request) -> list[parts.Pair]:
+    """The columns as parts of complex ones, if their names say so of all of them."""
+    has_own_plan = ":" in str(request.axes) or "parts" in str(request.axes)
+    if np.iscomplexobj(matrix) or has_own_plan or request.shape == matrix.shape:
+        return []
+    pairs = parts.find_pairs(names)
+    in_use = ~np.isnan(matrix).all(axis=0) | np.array([bool(name) for name in names])
+    return pairs if 2 * len(pairs) == np.count_nonzero(in_use) else []
+
+
+def _joined(
+    matrix: np.ndarray, names: list[str], pairs: list[parts.Pair], doubts: list[str]
+) -> np.ndarray:
+    first = matrix[:, [pair.first for pair in pairs]]
+    second = matrix[:, [pair.second for pair in pairs]]
+    if halves := np.count_nonzero(np.isnan(first) != np.isnan(second)):
+        doubts.append(
+            f"{halves:,} entries have only one of their two parts, and were taken as unobserved. "
+            "Fill in the other part, or leave both empty."
+        )
+    own_names = names[pairs[0].first], names[pairs[0].second]
+    return parts.join(first, second, own_names, pairs[0].polar, doubts)
+
+
+def _blocks(rows: list[_Row]) -> list[list[_Row]]:
+    """The runs of rows between blank lines or comments, in a file that may be double-spaced."""
+    steps = np.diff([row.number for row in rows])
+    starts = [0, *(np.flatnonzero(steps > steps.min()) + 1 if steps.size else ()), len(rows)]
+    return [rows[start:end] for start, end in itertools.pairwise(starts)]
+
+
+def _without_block_titles(rows: list[_Row], width: int) -> list[_Row]:
+    """Drops words that stand between blocks of one height. Elsewhere they are an error."""
+    kept = [row for row in rows if not _is_title(row.cells, width)]
+    if len(kept) == len(rows):
+        return rows
+    heights = [len(block) for block in _blocks(kept)]
+    has_blocks = len(heights) > 1 and len(set(heights)) == 1 and heights[0] > 1
+    # A lone row of words in the place of a row is a fault; a title comes with every block.
+    titled = len(rows) - len(kept) >= len(heights) - 1 and kept[0].number > 1
+    return kept if has_blocks and titled and kept[-1] is rows[-1] else rows
+
+
+def _stacked(
+    matrix: np.ndarray, heights: list[int], request: Request, doubts: list[str]
+) -> np.ndarray:
+    """Blocks of one height as a batch, unless the user has described one matrix."""
+    named = words(request.axes) if request.axes is not None else []
+    is_one = request.shape == matrix.shape or (0 < len(named) < 3 and "..." not in named)
+    if is_one or sum(height > 1 for height in heights) < 2:
+        return matrix
+    whole = f"{size_text(matrix.shape)} to {SHAPE_OPTION}"
+    if len(set(heights)) > 1:
+        doubts.append(
+            f"blank lines or comments part the rows into blocks of {min(heights)} to "
+            f"{max(heights)}, which were read as one matrix. If each is a channel, give them all "
+            f"the same rows, with NaN for gaps; if not, give {whole}."
+        )
+        return matrix
+    stack = matrix.reshape(len(heights), heights[0], -1)
+    if request.shape is None and len(named) < 3:
+        doubts.append(
+            f"the {len(heights)} blocks between blank lines or comments were read as a batch of "
+            f"channels. Give {size_text(stack.shape[1:])} to {SHAPE_OPTION} to confirm it, or "
+            f"{size_text(matrix.shape)} if they are one matrix."
+        )
+    return stack
+
+
+def _split_rows(lines: Iterable[Line], separator: str) -> tuple[list[_Row], list[str]]:
+    """The rows, and the cells of the last comment above them, where savetxt puts a header."""
+    rows: list[_Row] = []
+    cells, comment = 0, []
     for line in lines:
-        if not line.is_comment:
+        if line.is_comment and not rows:
+            comment = split(line.text.lstrip("#%/ ")[:_LONGEST_HEADER], separator)
+        elif not line.is_comment:
             rows.append(_Row(line.number, split(line.text, separator)))
             cells += len(rows[-1].cells)
-            if cells > MAX_CELLS:
-                raise FileError(
-                    f"the matrix is past the limit of {MAX_CELLS:,} cells for text. "
-                    f"Save it as .npy or .mat. {_LOG_HEADER}."
-                )
-    return rows
+            check_cells(cells)
+    return rows, comment
+
+
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise FileError(
+            f"the matrix is past the limit of {MAX_CELLS:,} cells for text. "
+            f"Save it as .npy or .mat. {_LOG_HEADER}."
+        )
 
 
 def _holds_number(row: _Row) -> bool:
@@ -136,7 +235,11 @@ def _has_fractions(rows: list[_Row]) -> bool:
 
 
 def _has_row_labels(rows: list[_Row]) -> bool:
-    labels = [row.cells[0] for row in rows if any(row.cells)]
+    filled = [row for row in rows if any(row.cells)]
+    labels = [row.cells[0] for row in filled]
+    first = labels[: len(_blocks(filled)[0])]
+    if len(first) > 1 and labels == first * (len(labels) // len(first)):
+        labels = first
     if len(labels) < 2 or len(rows[0].cells) < 2:
         return False
     if all(label[:1].isalpha() and parse(label) is None for label in labels):

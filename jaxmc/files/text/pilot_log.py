@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.files import parts
+from jaxmc.files.axes import SHAPE_OPTION
 from jaxmc.files.errors import FileError, listing
-from jaxmc.files.layout import SHAPE_OPTION
+from jaxmc.files.layout import Request
 from jaxmc.files.limits import MAX_ANTENNAS, check_entries
+from jaxmc.files.text import log_axes
 from jaxmc.files.text.lines import Line, split
 from jaxmc.files.text.numbers import NumberReader, parse, place
 from jaxmc.files.variables import LONE_NAME, Contents, in_memory
@@ -32,6 +35,7 @@ class Header(NamedTuple):
     row: int
     names: list[str]
     roles: list[str | None]
+    polar: bool = False
 
     def columns(self, *roles: str) -> list[int]:
         return [at for role in roles for at, own in enumerate(self.roles) if own == role]
@@ -50,6 +54,8 @@ def find_header(sample: Sequence[Line], separator: str) -> Header | None:
             if header.columns("value") or (header.columns("re") and header.columns("im")):
                 return _checked(header)
             if candidate == separator and _heads_indices(header, sample[-1], separator):
+                if paired := _with_pair(header):
+                    return _checked(paired)
                 incomplete = header
     if incomplete:
         raise FileError(
@@ -62,6 +68,16 @@ def find_header(sample: Sequence[Line], separator: str) -> Header | None:
 def _role(name: str) -> str | None:
     plain = re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", name.lower())
     return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(plain)), None)
+
+
+def _with_pair(header: Header) -> Header | None:
+    """The header with another pair, such as amplitude and phase, in the place of re and im."""
+    pairs = parts.find_pairs(header.names)
+    if len(pairs) != 1 or {*pairs[0][:2]} & {*header.columns("rx", "tx")}:
+        return None
+    roles = list(header.roles)
+    roles[pairs[0].first], roles[pairs[0].second] = "re", "im"
+    return header._replace(roles=roles, polar=pairs[0].polar)
 
 
 def _heads_indices(header: Header, line: Line, separator: str) -> bool:
@@ -83,16 +99,51 @@ def _checked(header: Header) -> Header:
     return header
 
 
+class _Rows(NamedTuple):
+    """For each row: its antennas as written, its value, and codes for its other cells.
+
+    Attributes:
+        batches: Positions in `labels`, which lists the distinct cells of each batch column.
+        others: Hashes of the cells in the columns that are not used.
+    """
+
+    antennas: np.ndarray
+    values: np.ndarray
+    batches: np.ndarray
+    labels: list[list[str]]
+    others: np.ndarray
+
+
 def read_contents(
-    header: Header, lines: Iterable[Line], separator: str, shape: tuple[int, int] | None
+    header: Header, lines: Iterable[Line], separator: str, request: Request
 ) -> Contents:
+    shape = request.shape
+    roles, band = log_axes.with_batch_columns(header.names, header.roles, request)
+    header = header._replace(roles=roles)
     value_columns = header.columns("re", "im")
     if len(value_columns) < 2:
         value_columns = header.columns("value")
     batch_columns = header.columns("batch")
+    used = {*header.columns("rx", "tx"), *value_columns, *batch_columns}
+    unused = [at for at, name in enumerate(header.names) if name and at not in used]
     reader = NumberReader()
-    antennas, batches, values = _read_rows(header, lines, separator, value_columns, reader)
+    antennas, values, batches, labels, others = _read_rows(
+        header, lines, separator, value_columns, unused, reader
+    )
     notes = reader.finish()
+    doubts: list[str] = []
+    if header.polar:
+        names = [header.names[at] for at in value_columns]
+        values = parts.join(values.real, values.imag, names, True, doubts)
+    subcarriers = None
+    for axis, at in enumerate(batch_columns):
+        if at == band:
+            positions, subcarriers = log_axes.on_grid(header.names[at], labels[axis])
+            if idle := len(subcarriers) - len(set(positions)):
+                notes.append(f"{idle:,} of the {len(subcarriers):,} subcarriers have no row.")
+        else:
+            positions = log_axes.ranks(labels[axis])
+        batches[:, axis] = positions[batches[:, axis]]
 
     base = _index_base(antennas, shape)
     antennas = antennas - base
@@ -103,9 +154,8 @@ def read_contents(
             notes.append(f"No row has {side} {base}, so that antenna has no pilot.")
     if shape is None:
         notes.append("Its size comes from the largest indices; if it is larger, give --shape.")
-    used = {*header.columns("rx", "tx"), *value_columns, *batch_columns}
-    if unused := [f"'{name}'" for at, name in enumerate(header.names) if name and at not in used]:
-        notes.append(f"Columns not used: {listing(unused)}.")
+    if unused:
+        notes.append(f"Columns not used: {listing([repr(header.names[at]) for at in unused])}.")
 
     full_shape = (*(int(count) + 1 for count in batches.max(axis=0)), *size)
     check_entries(full_shape)
@@ -116,12 +166,15 @@ def read_contents(
     np.add.at(means, entry_of_row, values[measured] / repeats[entry_of_row])
     if repeated := np.count_nonzero(repeats > 1):
         notes.append(f"Repeated pilots were averaged at {repeated:,} of {entries.size:,} entries.")
+        columns = {header.names[at]: others[measured, n] for n, at in enumerate(unused)}
+        batch_names = [header.names[at] for at in batch_columns]
+        doubts += log_axes.averaged_away(columns, entry_of_row, batch_names)
     matrices, mask = np.full(full_shape, np.nan, complex), np.zeros(full_shape, bool)
     matrices.flat[entries], mask.flat[entries] = means, True
 
-    axes = (*(header.names[at].lower() for at in batch_columns), "rx", "tx")
+    axes = ["subcarrier" if at == band else header.names[at].lower() for at in batch_columns]
     variables = [in_memory(LONE_NAME, matrices), in_memory("mask", mask)]
-    return Contents(variables, notes, named=False, axes=axes)
+    return Contents(variables, notes, False, (*axes, "rx", "tx"), subcarriers, doubts)
 
 
 def _read_rows(
@@ -129,16 +182,16 @@ def _read_rows(
     lines: Iterable[Line],
     separator: str,
     value_columns: list[int],
+    unused: list[int],
     reader: NumberReader,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's antennas as written, its position on each batch axis, and its value."""
+) -> _Rows:
     antenna_columns = header.columns("rx", "tx")
     labels: dict[int, dict[str, int]] = {at: {} for at in header.columns("batch")}
     needed = max(*antenna_columns, *value_columns, *labels) + 1
     width = len(header.names)
     known_antennas: dict[str, int] = {}
     # Compact arrays, since a log may have millions of rows.
-    antennas, batches, parts = array("i"), array("i"), array("d")
+    antennas, batches, halves, others = array("i"), array("i"), array("d"), array("q")
     for line in lines:
         row, cells = line.number, split(line.text, separator)
         if line.is_comment or not any(cells) or cells == header.names:
@@ -160,22 +213,18 @@ def _read_rows(
                 raise FileError(f"{place(row, at + 1, '')} is empty. Say which channel it is.")
             batches.append(seen.setdefault(cells[at], len(seen)))
         value = _value(cells, value_columns, row, reader)
-        parts.extend((value.real, value.imag))
-    if not parts:
+        halves.extend((value.real, value.imag))
+        others.extend(hash(cells[at] if at < len(cells) else "") for at in unused)
+    if not halves:
         raise FileError("nothing is observed: the log has no rows. Add one for each pilot.")
-    values = np.frombuffer(parts, complex)
-    positions = np.array(batches).reshape(len(values), len(labels))
-    for axis, seen in enumerate(labels.values()):
-        positions[:, axis] = _ranks(list(seen))[positions[:, axis]]
-    return np.array(antennas).reshape(-1, 2), positions, values
-
-
-def _ranks(labels: list[str]) -> np.ndarray:
-    """Each label's position on its axis: numbers in rising order, names as they came."""
-    numbers = [parse(label) for label in labels]
-    if any(number is None for number in numbers):
-        return np.arange(len(labels))
-    return np.unique(np.array(numbers), return_inverse=True)[1]
+    values = np.frombuffer(halves, complex)
+    return _Rows(
+        np.array(antennas).reshape(-1, 2),
+        values,
+        np.array(batches).reshape(len(values), len(labels)),
+        [list(seen) for seen in labels.values()],
+        np.array(others).reshape(len(values), len(unused)),
+    )
 
 
 def _antenna(cell: str, row: int, column: int) -> int:

@@ -6,15 +6,17 @@ from typing import IO
 
 import numpy as np
 
+from jaxmc.files.layout import Layout
+
 # What stays within the readers' limit on the size of text.
 MAX_LOG_ROWS = 2**23
 
 
-def write(stream: IO[bytes], array: np.ndarray, axes: tuple[str, ...], separator: str) -> None:
+def write(stream: IO[bytes], array: np.ndarray, layout: Layout, separator: str) -> None:
     """One channel as a matrix, and a batch as a pilot log with a column for each axis."""
     # Enough digits to give back the same number.
     digits = ".9g" if array.dtype == np.complex64 else ".17g"
-    rows = _matrix(array, digits) if array.ndim == 2 else _log(array, axes, digits)
+    rows = _matrix(array, digits) if array.ndim == 2 else _log(array, layout, digits)
     for cells in rows:
         stream.write(f"{separator.join(cells)}\n".replace("nan", "NaN").encode())
 
@@ -24,10 +26,16 @@ def _matrix(matrix: np.ndarray, digits: str) -> Iterator[list[str]]:
         yield [f"{z.real:{digits}}{z.imag:+{digits}}j" if z == z else "nan" for z in row.tolist()]
 
 
-def _log(array: np.ndarray, axes: tuple[str, ...], digits: str) -> Iterator[list[str]]:
+def _log(array: np.ndarray, layout: Layout, digits: str) -> Iterator[list[str]]:
     batch_names = (f"batch{n}" if array.ndim > 3 else "batch" for n in itertools.count(1))
-    yield [*(name if name in ("rx", "tx") else next(batch_names) for name in axes), "re", "im"]
-    indices = itertools.product(*(map(str, range(size)) for size in array.shape))
+    names = [name if name in ("rx", "tx") else next(batch_names) for name in layout.axes]
+    labels = [list(map(str, range(size))) for size in array.shape]
+    if layout.band is not None:
+        band = layout.batch_axes[layout.band]
+        names[band] = "subcarrier"
+        labels[band] = [f"{number:.15g}" for number in layout.subcarriers or ()] or labels[band]
+    yield [*names, "re", "im"]
+    indices = itertools.product(*labels)
     for index, z in zip(indices, map(complex, array.flat), strict=True):
         parts = (f"{z.real:{digits}}", f"{z.imag:{digits}}") if z == z else ("nan", "nan")
         yield [*index, *parts]

@@ -1,0 +1,73 @@
+"""The noise variance, from the caller or from a file."""
+
+import math
+import re
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmc.files import selection
+from jaxmc.files.axes import squeezed
+from jaxmc.files.errors import FileError, size_text
+from jaxmc.files.variables import Contents, Variable
+
+_OPTION = "--noise-var (noise_var=)"
+_VARIANCE = re.compile(
+    r"n_?var|noise_?(var|variance|power|pow|pwr|est)|var_?noise|sigma2_?n(oise)?"
+)
+# These may be a deviation, a density, a figure in dB or something else altogether.
+_PERHAPS_NOISE = re.compile(r"n0|no|sigma_?(2|sq|n)?|(noise(?!_before)|n_?var)\w*")
+
+
+def noise_variance(
+    given: ArrayLike | None, contents: Contents, values: Variable, batch: tuple[int, ...]
+) -> tuple[np.ndarray | None, str]:
+    """A scalar or an array of shape `batch`, and a note on where it came from."""
+    if given is not None:
+        return _checked(given, _OPTION, batch), "The noise variance is the one given."
+
+    def named(pattern: re.Pattern[str]) -> Variable | None:
+        names = [v.leaf for v in contents.variables if v.kind and pattern.fullmatch(v.leaf)]
+        return selection.companion(contents, values, names)
+
+    if stored := selection.companion(contents, values, ["noise_var"]) or named(_VARIANCE):
+        try:
+            noise = _checked(stored.load(), f"'{stored.name}'", batch)
+            return noise, f"The noise variance comes from '{stored.name}' in the file."
+        except FileError as error:
+            if stored.leaf == "noise_var":
+                raise
+            contents.doubts.append(f"the file's noise variance was not used: {error}")
+    elif (stored := named(_PERHAPS_NOISE)) and math.prod(stored.shape) in (1, math.prod(batch)):
+        contents.doubts.append(
+            f"'{stored.name}' was not used. If it tells the noise, give the variance, not in dB, "
+            f"with {_OPTION}, or save it as noise_var."
+        )
+    return None, "The file gives no noise variance."
+
+
+def _checked(given: ArrayLike, source: str, batch: tuple[int, ...]) -> np.ndarray:
+    remedy = f"Give a scalar or one value per channel with {_OPTION}."
+    try:
+        noise = np.asarray(given)
+    except ValueError:
+        raise FileError(f"{source} is not an array of numbers. {remedy}") from None
+    with np.errstate(all="ignore"):
+        if noise.dtype.kind not in "iufc" or not np.all(
+            np.isfinite(noise) & (noise.real >= 0) & (noise.imag == 0)
+        ):
+            raise FileError(f"{source} must be real, finite and not negative. {remedy}")
+    noise = noise.real.astype(np.float64)
+    if noise.size == 1:
+        return noise.reshape(())
+    # MATLAB adds and drops axes of length one.
+    if noise.squeeze().shape == squeezed(batch):
+        return noise.reshape(batch)
+    if noise.ndim == len(batch) and all(
+        n in (1, b) for n, b in zip(noise.shape, batch, strict=True)
+    ):
+        return np.broadcast_to(noise, batch).copy()
+    raise FileError(
+        f"{source} has shape {size_text(noise.shape)}, which does not fit "
+        f"{size_text(batch) if batch else math.prod(batch)} channel{'s' * bool(batch)}. {remedy}"
+    )
