@@ -137,6 +137,11 @@ def test_parts_in_columns(tmp_path, names, alternate, comment):
     assert_close(path, axes=axes, shape="8x12")
 
 
+def test_paired_columns_above_a_row_of_units(tmp_path):
+    text = (DATA / "doubtful/first_real_imag_columns.csv").read_text()
+    assert_close(written(tmp_path, text.replace("\n", "\n" + "V," * 23 + "V\n", 1)))
+
+
 @pytest.mark.parametrize("axes", [None, "batch,rx,tx"])
 @pytest.mark.parametrize("dtype", [float, complex, np.int16])
 def test_real_values_always_warn(tmp_path, dtype, axes):

@@ -63,8 +63,13 @@ def read_table(lines: Iterable[Line], separator: str, request: Request) -> Table
     )
     notes += reader.finish()
 
-    names = labels or (comment if len(comment) == width else [""] * width)
-    pairs = _column_pairs([names[at] for at in columns], matrix, request)
+    pairs: list[parts.Pair] = []
+    # A row of units may stand under the names.
+    for names in *(title.cells for title in reversed(titles[-2:])), comment:
+        if len(names) == width:
+            pairs = _column_pairs([names[at] for at in columns], matrix, request)
+        if pairs:
+            break
     if pairs:
         labels, shape = names, shape and (shape[0], 2 * shape[1])
     kept_rows, kept_columns, has_idle = _without_padding(matrix, rows, columns, labels, shape)
