@@ -11,7 +11,7 @@ import numpy as np
 from timing import seconds
 
 import jaxmc
-from jaxmc.link.arrays import Geometry
+from jaxmc.link.geometry import Geometry
 from jaxmc.prox.linalg import adjoint, eigh, hermitian_product, product
 from jaxmc.prox.warm import extrapolate
 from jaxmc.runtime.cores import jit_for_worker, one_blas_thread

@@ -12,19 +12,27 @@ from jaxmc._version import __version__ as __version__
 # A new name takes a line here, and one below for type checkers.
 _HOMES = {
     "ADMM": "estimators.admm.paper",
+    "AntennaArray": "link.arrays",
+    "BeamObservation": "link.observation",
     "Model": "learning.model",
     "Observation": "link.observation",
     "Scenario": "simulation.scenario",
+    "calibrate": "_calibrate",
+    "codebook": "simulation.beams",
     "cramer_rao_bound_db": "link.bound",
     "estimate": "_estimate",
     "estimate_details": "_estimate",
     "estimator": "_methods",
     "evaluate": "experiments.evaluation",
+    "learn_site": "_learn_site",
+    "load_arrays": "learning.array_files",
     "load_model": "learning.storage",
     "load_results": "experiments.results",
     "nmse_db": "link.metrics",
     "observe": "simulation.pilots",
+    "observe_beams": "simulation.beams",
     "read_observation": "files.measurement",
+    "save_arrays": "learning.array_files",
     "save_model": "learning.storage",
     "simulate": "simulation.scenario",
     "simulate_paths": "simulation.scenario",
@@ -36,23 +44,31 @@ _HOMES = {
 
 if typing.TYPE_CHECKING:
     from jaxmc import baselines as baselines
+    from jaxmc._calibrate import calibrate as calibrate
     from jaxmc._estimate import estimate as estimate
     from jaxmc._estimate import estimate_details as estimate_details
+    from jaxmc._learn_site import learn_site as learn_site
     from jaxmc._methods import estimator as estimator
     from jaxmc.estimators.admm.paper import ADMM as ADMM
     from jaxmc.experiments.evaluation import evaluate as evaluate
     from jaxmc.experiments.results import load_results as load_results
     from jaxmc.files.measurement import read_observation as read_observation
+    from jaxmc.learning.array_files import load_arrays as load_arrays
+    from jaxmc.learning.array_files import save_arrays as save_arrays
     from jaxmc.learning.loop import train as train
     from jaxmc.learning.loop import untrained as untrained
     from jaxmc.learning.model import Model as Model
     from jaxmc.learning.storage import load_model as load_model
     from jaxmc.learning.storage import save_model as save_model
+    from jaxmc.link.arrays import AntennaArray as AntennaArray
     from jaxmc.link.bound import cramer_rao_bound_db as cramer_rao_bound_db
     from jaxmc.link.metrics import nmse_db as nmse_db
     from jaxmc.link.metrics import spectral_efficiency as spectral_efficiency
+    from jaxmc.link.observation import BeamObservation as BeamObservation
     from jaxmc.link.observation import Observation as Observation
     from jaxmc.prox.singular import svt as svt
+    from jaxmc.simulation.beams import codebook as codebook
+    from jaxmc.simulation.beams import observe_beams as observe_beams
     from jaxmc.simulation.pilots import observe as observe
     from jaxmc.simulation.scenario import Scenario as Scenario
     from jaxmc.simulation.scenario import simulate as simulate

@@ -5,38 +5,56 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.estimators.base import Estimator
+from jaxmc.link.arrays import ArraySize
+from jaxmc.link.batch import aligned, checked
 from jaxmc.link.checks import check_positive, is_traced
-from jaxmc.link.observation import Observation, check_shapes
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import (
+    AnyObservation,
+    BeamObservation,
+    Observation,
+    channel_shape,
+    own_axes,
+)
 from jaxmc.link.power import rms
+
+Link = tuple[ArraySize | None, ArraySize | None, bool]  # rx_shape, tx_shape, wideband
 
 _BLOCK_ENTRIES = 2**18
 # Beyond this many binary orders from 1, a noise variance may leave single precision's range.
 _SAFE_EXPONENT = 45
+_BEAMS = "combiner", "precoder"
 
 
 class CheckedBatch:
     """Refuses bad input at construction, and knows each channel's pilots and observed power."""
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Any, link: Link, method: object = None) -> None:
+        """A built-in `method` knows its own link. A user's callable gets the pilots as they are."""
         if is_traced(observation):
             raise ValueError(
                 "estimate inspects its input, so it cannot run under jit, vmap or grad. "
                 "There, call jaxmc.estimator(method) or jaxmc.ADMM() on the observation."
             )
-        check_shapes(observation)
-        values, mask = _numbers("values", observation.values), _numbers("mask", observation.mask)
-        if mask.dtype != bool and not ((mask == 0) | (mask == 1)).all():
-            raise ValueError("mask must hold only 0 and 1, or False and True.")
-        check_positive("noise_var", observation.noise_var, or_zero=True)
-
-        self.shape, self.dtype = values.shape, values.dtype
-        self.count = math.prod(self.shape[:-2])
-        self._values, self._mask = values[None], np.broadcast_to(mask, self.shape)[None]
+        wideband = method.wideband if isinstance(method, Estimator) else bool(link[2])
+        observation = _with_valid_numbers(checked(observation, wideband))
+        self.shape, self.dtype = channel_shape(observation), observation.values.dtype
+        self.values_shape = observation.values.shape
+        if isinstance(observation, BeamObservation) and isinstance(method, Estimator | None):
+            observation = _simplest(observation)
+        if isinstance(method, Estimator):
+            self.geometry = method._geometry(observation)
+        else:
+            self.geometry = Geometry.of(self.shape, *link)
+        self.batch = self.shape[: -2 - wideband]
+        self.count = math.prod(self.batch)
+        self.beam_gain = math.prod(_gain(getattr(observation, n, None)) for n in _BEAMS)
+        self.observation = aligned(observation, wideband, np)
         self.noise_var = None
         if observation.noise_var is not None:
-            noise_var = np.asarray(observation.noise_var, float)
-            self.noise_var = np.broadcast_to(noise_var, self.shape[:-2]).reshape(-1)
-        blocks = min(self.count, -(-values.size // _BLOCK_ENTRIES))
+            self.noise_var = self.observation.noise_var.reshape(self.count, -1).mean(axis=1)
+        blocks = min(self.count, -(-observation.values.size // _BLOCK_ENTRIES))
         surveys = [self._survey(part) for part in np.array_split(np.arange(self.count), blocks)]
         self.pilots, self.amplitude = map(np.concatenate, zip(*surveys, strict=True))
         if not self.pilots.any():
@@ -47,39 +65,96 @@ class CheckedBatch:
         exponents = np.frexp(self.amplitude)[1]
         return np.where(np.abs(exponents) > _SAFE_EXPONENT, exponents, 0)
 
-    def take(self, indices: np.ndarray, dtype: Any, factors: np.ndarray | None) -> Observation:
-        values, mask = self._entries(indices)
-        noise_var = None if self.noise_var is None else self.noise_var[indices]
+    def take(self, indices: np.ndarray, dtype: Any, factors: np.ndarray | None) -> AnyObservation:
+        parts = self._parts(indices)
         if factors is not None:
-            values = values / factors[indices, None, None]
-            if noise_var is not None:
-                noise_var = noise_var / factors[indices] / factors[indices]
-        if noise_var is not None:
+            for name in "values", "noise_var", "noise_var":
+                if name in parts:
+                    parts[name] = (parts[name].T / factors[indices]).T
+        if "noise_var" in parts:
             real = np.finfo(dtype)
-            noise_var = np.minimum(noise_var, real.max).astype(real.dtype)
-        return Observation(values.astype(dtype, copy=False), mask, noise_var)
+            parts["noise_var"] = np.minimum(parts["noise_var"], real.max).astype(real.dtype)
+        for name in {"values", *_BEAMS} & set(parts):
+            parts[name] = parts[name].astype(dtype, copy=False)
+        return self.observation._replace(**parts)
 
-    def _entries(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = np.unravel_index(indices, self._values.shape[:-2])
-        mask = self._mask[places].astype(bool, copy=False)
-        return np.where(mask, self._values[places], 0), mask
+    def take_scaled(self, indices: np.ndarray) -> AnyObservation:
+        """In single precision, at about unit power."""
+        return self.take(indices, np.complex64, np.where(self.amplitude > 0, self.amplitude, 1))
+
+    def live_channels(self, most: int, among: np.ndarray | None = None) -> np.ndarray:
+        """Up to `most` channels that hold a signal, spread evenly."""
+        live = np.flatnonzero(self.amplitude > 0) if among is None else among
+        if not live.size:
+            raise ValueError("Every observed value is zero, so there is nothing to learn from.")
+        return live[np.linspace(0, len(live) - 1, min(len(live), most)).astype(int)]
+
+    def _parts(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        places = np.unravel_index(indices, (1, *self.batch))
+        fields = {name: getattr(self.observation, name) for name in own_axes(self.observation)}
+        parts = {name: part[None][places] for name, part in fields.items() if part is not None}
+        if "mask" in parts:
+            parts["mask"] = parts["mask"].astype(bool, copy=False)
+            parts["values"] = np.where(parts["mask"], parts["values"], 0)
+        return parts
 
     def _survey(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, mask = self._entries(indices)
+        parts = self._parts(indices)
+        values = parts["values"]
         if not np.isfinite(values).all():
-            channel, rx, tx = np.argwhere(~np.isfinite(values))[0]
-            place = (*np.unravel_index(indices[channel], self.shape[:-2] or (1,)), rx, tx)
-            place = tuple(map(int, place[-len(self.shape) :]))
+            channel, *inner = np.argwhere(~np.isfinite(values))[0]
+            place = (*np.unravel_index(indices[channel], self.batch or (1,)), *inner)
+            place = tuple(map(int, place[-len(self.values_shape) :]))
             raise ValueError(
-                f"The observed entry at {place} is not finite: {values[channel, rx, tx]}. "
+                f"The observed entry at {place} is not finite: {values[(channel, *inner)]}. "
                 "Correct it, or leave it out of the mask."
             )
-        pilots = np.count_nonzero(mask.reshape(len(mask), -1), axis=1)
-        return pilots, rms(values) * np.sqrt(mask[0].size / np.maximum(pilots, 1))
+        mask = np.broadcast_to(parts.get("mask", True), values.shape).reshape(len(values), -1)
+        pilots = np.count_nonzero(mask, axis=1)
+        amplitude = rms(values.reshape(len(values), 1, -1))
+        return pilots, amplitude * np.sqrt(mask.shape[1] / np.maximum(pilots, 1))
 
 
-def _numbers(name: str, array: Any) -> np.ndarray:
-    array = np.asarray(array)
-    if array.dtype.kind not in "biufc":
-        raise ValueError(f"{name} must be an array of numbers, not of {array.dtype}.")
-    return array
+def _with_valid_numbers(observation: AnyObservation) -> AnyObservation:
+    check_positive("noise_var", observation.noise_var, or_zero=True)
+    fields = {name: getattr(observation, name) for name in own_axes(observation)}
+    parts = {name: np.asarray(part) for name, part in fields.items() if part is not None}
+    for name, part in parts.items():
+        if part.dtype.kind not in "biufc":
+            raise ValueError(f"{name} must be an array of numbers, not of {part.dtype}.")
+        if name in _BEAMS and not (np.isfinite(part).all() and part.any()):
+            raise ValueError(f"The {name} must be finite and not all zero.")
+        if name == "mask" and part.dtype != bool and not ((part == 0) | (part == 1)).all():
+            raise ValueError("mask must hold only 0 and 1, or False and True.")
+    if "noise_var" in parts:
+        parts["noise_var"] = parts["noise_var"].astype(float)
+    return observation._replace(**parts)
+
+
+def _gain(beams: np.ndarray | None) -> float:
+    """The beams' root mean square norm."""
+    return 1.0 if beams is None else float(rms(beams).mean()) * beams.shape[-2] ** 0.5
+
+
+def _simplest(observation: BeamObservation) -> AnyObservation:
+    """The same pilots without identity beams or an idle mask, which would only cost time."""
+
+    def is_identity(beams: np.ndarray | None) -> bool:
+        if beams is None or beams.shape[-1] != beams.shape[-2]:
+            return beams is None
+        return bool((beams == np.eye(beams.shape[-1])).all())
+
+    values, mask = observation.values, observation.mask
+    idle = [name for name in _BEAMS if is_identity(getattr(observation, name))]
+    if len(idle) == 2 and not observation.paired:
+        mask = np.broadcast_to(True if mask is None else mask, values.shape)
+        return Observation(values, mask, observation.noise_var)
+    if mask is not None and mask.all():
+        observation = observation._replace(mask=None)
+    elif mask is not None and not observation.paired and _keeps_whole_matrices(mask):
+        observation = observation._replace(mask=mask[..., :1, :1])
+    return observation._replace(**dict.fromkeys(idle))
+
+
+def _keeps_whole_matrices(mask: np.ndarray) -> bool:
+    return bool((mask.all(axis=(-2, -1)) == mask.any(axis=(-2, -1))).all())

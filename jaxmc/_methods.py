@@ -8,34 +8,40 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxmc.estimators.admm.paper import ADMM
-from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.base import Estimator
+from jaxmc.estimators.gaussian.gaussian import Gaussian
 from jaxmc.estimators.paths.gridless import Gridless
+from jaxmc.estimators.rivals.linear import LMMSE, LS
 from jaxmc.estimators.rivals.omp import OMP
 from jaxmc.estimators.rivals.svt import SVT, TunedSVT
 from jaxmc.estimators.rivals.tssr import TSSR
 from jaxmc.estimators.rivals.vamp import VAMP
-from jaxmc.learning.storage import load_model, shipped_judge
+from jaxmc.learning.storage import load_model, shipped_auto
 from jaxmc.link.arrays import ArraySize
-from jaxmc.link.observation import Observation
+from jaxmc.link.observation import AnyObservation
 
-Callback = Callable[[Observation], Any]
+Callback = Callable[[AnyObservation], Any]
 Method = str | os.PathLike[str] | Callback
 
 _NAMED: dict[str, Callable[[], Estimator]] = {
-    "auto": lambda: Auto(load_model("adaptive"), shipped_judge()),
+    "auto": shipped_auto,
     "gridless": Gridless,
+    "gaussian": Gaussian,
     "adaptive": lambda: load_model("adaptive"),
+    "wideband": lambda: load_model("wideband"),
     "fast": lambda: load_model("fast"),
     "unrolled": lambda: load_model("unrolled"),
     "constant": lambda: load_model("constant"),
     "paper": ADMM,
+    "paper-tuned": lambda: load_model("paper-tuned"),
     "svt": SVT,
     "svt-tuned": TunedSVT,
     "omp": OMP,
     "omp-fine": lambda: OMP(oversampling=4),
     "vamp": VAMP,
     "tssr": TSSR,
+    "ls": LS,
+    "lmmse": LMMSE,
 }
 
 
@@ -43,19 +49,24 @@ def estimator(
     method: str | os.PathLike[str] = "auto",
     rx_shape: ArraySize | None = None,
     tx_shape: ArraySize | None = None,
+    *,
+    wideband: bool = False,
 ) -> Estimator:
     """A named method or model file as a pure callable, for use under your own `jit` or `vmap`."""
     if not isinstance(method, str | os.PathLike):
         raise ValueError(f"method must be a name, a model file or a callable, not {method!r}.")
-    return _with_arrays(_lookup(method), rx_shape, tx_shape)
+    found = _lookup("wideband" if wideband and method == "adaptive" else method)
+    return _on_link(found, rx_shape, tx_shape, wideband)
 
 
-def resolve(method: Method, rx_shape: ArraySize | None, tx_shape: ArraySize | None) -> Callback:
+def resolve(
+    method: Method, rx_shape: ArraySize | None, tx_shape: ArraySize | None, wideband: bool = False
+) -> Callback:
     if isinstance(method, Estimator):
-        return _with_arrays(method, rx_shape, tx_shape)
+        return _on_link(method, rx_shape, tx_shape, wideband)
     if isinstance(method, type):
         raise ValueError(f"method is the class {method.__name__}; pass {method.__name__}().")
-    return method if callable(method) else estimator(method, rx_shape, tx_shape)
+    return method if callable(method) else estimator(method, rx_shape, tx_shape, wideband=wideband)
 
 
 def _lookup(method: str | os.PathLike[str]) -> Estimator:
@@ -72,9 +83,9 @@ def _lookup(method: str | os.PathLike[str]) -> Estimator:
     raise ValueError(f"{name!r} is neither a method nor a model file that exists. {hint}")
 
 
-def _with_arrays(
-    method: Estimator, rx_shape: ArraySize | None, tx_shape: ArraySize | None
+def _on_link(
+    method: Estimator, rx_shape: ArraySize | None, tx_shape: ArraySize | None, wideband: bool
 ) -> Estimator:
-    given: dict[str, Any] = {"rx_shape": rx_shape, "tx_shape": tx_shape}
-    given = {name: shape for name, shape in given.items() if shape is not None}
+    link = {"rx_shape": rx_shape, "tx_shape": tx_shape, "wideband": bool(wideband) or None}
+    given: dict[str, Any] = {name: value for name, value in link.items() if value is not None}
     return dataclasses.replace(method, **given) if given else method

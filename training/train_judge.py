@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
+from small_networks import best_weights, unit_example
 
-from jaxmc.estimators.auto.auto import is_clean
+from jaxmc.estimators.auto.candidates import consult
 from jaxmc.estimators.auto.judge import JUDGE_LAYOUT, gather_evidence, judge
-from jaxmc.estimators.controller import Weights, initial_weights
-from jaxmc.estimators.paths.gridless import Gridless
+from jaxmc.estimators.auto.screening import is_clean
+from jaxmc.estimators.controller import Weights
+from jaxmc.estimators.paths.gridless import all_paths
 from jaxmc.learning.archive import write_archive
-from jaxmc.learning.examples import draw_example, example_key, relative_noise_db
+from jaxmc.learning.examples import relative_noise_db
 from jaxmc.learning.recipe import Recipe
 from jaxmc.learning.storage import load_model
 from jaxmc.link.metrics import decibels
-from jaxmc.link.observation import at_unit_power
 from jaxmc.runtime.chunks import map_compiled
 from jaxmc.simulation.scenario import Scenario, geometry_of
 
@@ -35,9 +35,11 @@ RECIPE = Recipe(
             ["4x4", "4x8", 1200]],
 )  # fmt: skip
 # The paper's own channels, which the mixture holds too rarely at low SNR.
-LINKS = [*RECIPE.links(), (Scenario(64, 64, 2, 1), 3000)]
+LINKS = [
+    *((link.scenario(), weight) for link, weight in RECIPE.links()),
+    (Scenario(64, 64, 2, 1), 3000),
+]
 STREAM = 0xFFFF_0005  # apart from the adaptive model's draws and from any evaluation
-STEPS, BATCH, ROUNDS, VALIDATION_SHARE = 12_000, 256, 20, 0.1
 
 
 class Case(NamedTuple):
@@ -53,17 +55,15 @@ class Case(NamedTuple):
 def draw_cases(shared: Any, places: Array, blind: bool) -> Case:
     network, scenario = shared
     geometry = geometry_of(scenario)
-    ranges = jnp.array(RECIPE.sampling), jnp.array(RECIPE.snr_range())
-    channel, observation, _ = draw_example(example_key(0, places[0]), scenario, None, *ranges)
-    unit, scale = at_unit_power(observation)
-    unit = unit._replace(noise_var=None) if blind else unit
-    learned, fit = network._solve(unit, geometry), Gridless()._solve(unit, geometry)
-    truth = channel / scale
-    terms = [part - truth for part in (learned["estimate"], fit["estimate"], unit.values)]
+    setting, truth = unit_example(scenario, places[0], RECIPE.sampling, RECIPE.snr_range())
+    setting = setting._replace(known=jnp.asarray(not blind))
+    learned, fit = consult(network, setting, geometry), all_paths(setting, geometry)
+    values, mask = setting.problem.values, setting.problem.sensing.observed
+    terms = [part - truth for part in (learned.estimate, fit.matrix, values)]
     flat = jnp.stack([*terms, truth]).reshape(4, -1) / jnp.linalg.norm(truth)
-    seen, unseen = (((flat * m.ravel()) @ flat.conj().T).real for m in (unit.mask, 1 - unit.mask))
-    evidence = gather_evidence(unit, learned, fit)
-    case = Case(evidence, seen, unseen, relative_noise_db(observation), is_clean(fit["quality"]))
+    seen, unseen = (((flat * m.ravel()) @ flat.conj().T).real for m in (mask, 1 - mask))
+    evidence = gather_evidence(setting, learned, fit.matrix, fit.quality)
+    case = Case(evidence, seen, unseen, relative_noise_db(setting.problem), is_clean(fit.quality))
     return jax.tree.map(lambda part: part[None], case)
 
 
@@ -95,30 +95,9 @@ def mean_loss(weights: Weights, cases: Case) -> Array:
 
 
 def fit(cases: Case) -> Weights:
-    """The weights that do best on held-out cases. Clean cases never reach the judge."""
-    order = np.random.default_rng(0).permutation(np.flatnonzero(~cases.clean))
-    validation, training = (
-        jax.tree.map(lambda part, chosen=chosen: jnp.asarray(part[chosen]), cases)
-        for chosen in np.split(order, [int(VALIDATION_SHARE * len(order))])
-    )
-    schedule = optax.cosine_decay_schedule(3e-3, STEPS)
-    optimiser = optax.chain(optax.clip_by_global_norm(1), optax.adamw(schedule, weight_decay=0.05))
-
-    def step(carry: Any, key: Array) -> tuple[Any, None]:
-        weights, state = carry
-        chosen = jax.random.randint(key, (BATCH,), 0, len(training.clean))
-        gradient = jax.grad(mean_loss)(weights, jax.tree.map(lambda part: part[chosen], training))
-        change, state = optimiser.update(gradient, state, weights)
-        return (optax.apply_updates(weights, change), state), None
-
-    weights = initial_weights(JUDGE_LAYOUT, seed=0)
-    carry, candidates = (weights, optimiser.init(weights)), []
-    for keys in jax.random.split(jax.random.key(0), (ROUNDS, STEPS // ROUNDS)):
-        carry, _ = jax.lax.scan(step, carry, keys)
-        candidates.append((float(mean_loss(carry[0], validation)), carry[0]))
-    loss, best = min(candidates, key=lambda candidate: candidate[0])
-    print(f"Validation loss {loss:.3f} dB on {len(validation.clean)} cases.")
-    return best
+    """Clean cases never reach the judge."""
+    doubtful = jax.tree.map(lambda part: part[~cases.clean], cases)
+    return best_weights(JUDGE_LAYOUT, mean_loss, doubtful, steps=12_000)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,17 @@ from collections.abc import Sequence
 
 import typer
 
-from jaxmc.cli import cache, estimate, evaluate, reproduce, simulate, startup, train
+from jaxmc.cli import (
+    cache,
+    calibrate,
+    estimate,
+    evaluate,
+    learn_site,
+    reproduce,
+    simulate,
+    startup,
+    train,
+)
 from jaxmc.cli.display import complain
 from jaxmc.cli.interrupt import prompt_interrupts
 from jaxmc.files.aside import MovedAside
@@ -30,8 +40,8 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 _app.callback()(startup.start)
-for _command in estimate, evaluate, train, simulate, reproduce:
-    _app.command(_command.__name__.rpartition(".")[2])(_command.command)
+for _command in estimate, calibrate, learn_site, evaluate, train, simulate, reproduce:
+    _app.command(_command.__name__.rpartition(".")[2].replace("_", "-"))(_command.command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -4,8 +4,10 @@ import numpy as np
 
 from jaxmc._estimate import Details
 from jaxmc.cli.display import say
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.observation import Observation
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation
+from jaxmc.link.paths import Paths
+from jaxmc.link.power import rms
 
 _DOUBTFUL_NMSE_DB = -3
 
@@ -16,22 +18,38 @@ def _spread(figures: np.ndarray, form: str, unit: str = "") -> str:
 
 
 def report(
-    method: str, geometry: Geometry, details: Details, observation: Observation, live: np.ndarray
+    method: str,
+    geometry: Geometry,
+    details: Details,
+    observation: AnyObservation,
+    live: np.ndarray,
+    channels: np.ndarray | None,
 ) -> None:
-    rx, tx = (
-        f"a line of {shape[0]}" if len(shape) == 1 else f"a {shape[0]}x{shape[1]} plane"
-        for shape in geometry
-    )
+    rx, tx = (f"{array}{',' * (',' in str(array))}" for array in geometry)
     say(f"Method: {method}, for {rx} receive and {tx} transmit antennas.")
     if not live.any():
         return
+    if channels is not None:
+        whole = (
+            np.reshape(x, (*live.shape, 1, -1))
+            for x in (np.asarray(details.estimate) - channels, channels)
+        )
+        errors, sizes = (rms(matrices)[live] for matrices in whole)
+        if (sizes > 0).any():
+            true_db = 20 * np.log10(errors[sizes > 0] / sizes[sizes > 0] + 1e-15)
+            say(f"True NMSE, against the file's channel: {_spread(true_db, '.1f', ' dB')}.")
     if details.noise_var is None:
         say("Noise variance: unknown, and not needed by this method.")
     else:
-        source = "estimated" if observation.noise_var is None else "given"
+        source = "estimated"
+        if observation.noise_var is not None:
+            kept = np.isclose(
+                np.asarray(details.noise_var).mean(), np.mean(observation.noise_var), 1e-3, 0
+            )
+            source = "given" if kept else "corrected"
         say(f"Noise variance ({source}): {_spread(np.asarray(details.noise_var)[live], '.3g')}.")
     if details.predicted_nmse_db is None:
-        say("Predicted NMSE: none; auto, adaptive, fast and gridless give one.")
+        say("Predicted NMSE: none; auto, adaptive, fast, gridless and gaussian give one.")
         return
     predicted = np.asarray(details.predicted_nmse_db)[live]
     say(f"Predicted NMSE: {_spread(predicted, '.1f', ' dB')}.")
@@ -40,3 +58,26 @@ def report(
             f"{doubtful} of {predicted.size} estimates are predicted to be little better than "
             "zero. Check the axes and the array shapes, or measure more pilots."
         )
+
+
+def stored(
+    details: Details, matrices: tuple[int, ...]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """For a container: the figures of each matrix, which a band's all share, and the paths."""
+    figures = {}
+    for name in "predicted_nmse_db", "noise_var":
+        if getattr(details, name) is not None:
+            figure = np.asarray(getattr(details, name))
+            band = (1,) * (len(matrices) - figure.ndim)
+            figures[name] = np.broadcast_to(figure.reshape(figure.shape + band), matrices)
+    if details.paths is None:
+        return figures, {}
+    batch = np.ndim(details.paths.rx_angles) - 2
+    used = np.asarray(np.any(np.asarray(details.paths.gains), axis=tuple(range(batch))))
+    slots = np.arange(max(1, int(used.reshape(len(used), -1).any(axis=1).sum())))
+    parts = {name: getattr(details.paths, name) for name in (*Paths._fields, *Paths._extras)}
+    return figures, {
+        f"path_{name}": np.asarray(part).take(slots, batch)
+        for name, part in parts.items()
+        if part is not None
+    }

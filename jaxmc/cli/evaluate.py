@@ -17,10 +17,13 @@ if TYPE_CHECKING:
 
 _METHODS_HELP = (
     f"Method names and model files, separated by commas. Default: {', '.join(DEFAULT_METHODS)}. "
-    "Also: svt, svt-tuned, omp, omp-fine, vamp, tssr, and paper-K for K iterations. "
+    "Also: paper-tuned, gaussian, ls, lmmse, svt, svt-tuned, omp, omp-fine, vamp, tssr, "
+    "and paper-K for K iterations. "
     "To omp, vamp or tssr add -fixed for the paper's sparsity. To omp or vamp then add -binary "
     "or -phase for dense pilots, and -unit to remove their array gain."
 )
+
+_OPTIONAL_COLUMNS = "phase_error_deg", "gain_error_db", "paths"
 
 
 def command(
@@ -44,6 +47,18 @@ def command(
     model: options.ChannelModel = None,
     spread_deg: options.Spread = None,
     k_factor_db: options.KFactor = None,
+    element_order: options.ElementOrder = None,
+    spacing: options.Spacing = None,
+    rx_beams: options.RxBeams = None,
+    tx_beams: options.TxBeams = None,
+    codebook: options.Codebook = None,
+    phase_bits: options.PhaseBits = None,
+    subcarriers: options.Subcarriers = None,
+    delay_spread: options.DelaySpread = None,
+    wideband: options.Wideband = False,
+    phase_error_deg: options.PhaseError = None,
+    gain_error_db: options.GainError = None,
+    error_seed: options.ErrorSeed = None,
     channels: options.Channels = None,
     var: options.Var = None,
     axes: options.Axes = None,
@@ -67,7 +82,7 @@ def command(
         rows = evaluate(**chosen, out=out, progress=progress).rows
 
     points: dict[tuple[str, ...], list[Row]] = {}
-    swept = ["paths"] if len({row["paths"] for row in rows}) > 1 else []
+    swept = [name for name in _OPTIONAL_COLUMNS if len({row.get(name) for row in rows}) > 1]
     for row in rows:
         point = *(str(row[name]) for name in (*swept, "pilots")), f"{row['snr_db']:g}"
         points.setdefault(point, []).append(row)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from jaxmc.experiments.defaults import MOST_PATHS, MOST_REALIZATIONS
+from jaxmc.files.atomic import refuse_overwriting
 
 if TYPE_CHECKING:
-    from jaxmc.link.arrays import Shape
+    from jaxmc.link.arrays import ArraySize
 
 _Number = TypeVar("_Number", int, float)
 # Past these, a command would run out of memory or seem to hang.
@@ -20,6 +21,7 @@ _MOST = {
     "validation": 10**6,
 }
 _LOWEST_SNR_DB = -300
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def count(text: str) -> int:
@@ -46,7 +48,10 @@ def option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
-_SIZE = "antennas: a count for a line, or 8x8 for a plane. Default: 64, or the file's."
+_SIZE = (
+    "antennas: a count for a line, 8x8 for a plane, 8x8x2 with two polarisations, or a file of "
+    "positions or responses. Default: 64, or the file's."
+)
 Rx = Annotated[str | None, option("SIZE", f"Receive {_SIZE}")]
 Tx = Annotated[str | None, option("SIZE", f"Transmit {_SIZE}")]
 Paths = Annotated[int | None, count_option("N", "Paths, or clusters, in a channel. Default: 2.")]
@@ -77,9 +82,38 @@ Axes = Annotated[
     option(
         "NAMES",
         "The file's axes in order, such as user,rx,tx,subcarrier; all but rx and tx are batch "
-        "axes. Default for three: rx,tx,batch from MATLAB and batch,rx,tx elsewhere.",
+        "axes. Default for three: rx,tx,batch from MATLAB and batch,rx,tx elsewhere. "
+        "parts is an axis of real and imaginary parts, and rx:tx a flattened matrix.",
     ),
 ]
+ElementOrder = Annotated[
+    str | None,
+    option(
+        "TOOL",
+        "Whose numbering the elements follow: jaxmc (the default), sionna, matlab, deepmimo or "
+        "quadriga. Shapes are then the pairs that were given to that tool.",
+    ),
+]
+Spacing = Annotated[
+    str | None, option("LIST", "Element spacing in wavelengths: one, or one an axis. Default: 0.5.")
+]
+Wideband = Annotated[
+    bool,
+    typer.Option(
+        "--wideband", help="Take the axis or column named subcarrier as one channel's band."
+    ),
+]
+Subcarriers = Annotated[int | None, count_option("N", "Simulate a band of this many subcarriers.")]
+DelaySpread = Annotated[
+    float | None, option("S", "Of a band: seconds times the subcarrier spacing. Default: 0.05.")
+]
+RxBeams = Annotated[int | None, count_option("N", "Measure through this many receive beams.")]
+TxBeams = Annotated[int | None, count_option("N", "Measure through this many transmit beams.")]
+Codebook = Annotated[str | None, option("NAME", "The beams: random (the default), dft or switch.")]
+PhaseBits = Annotated[int | None, count_option("B", "Bits of the phase shifters. Default: exact.")]
+PhaseError = Annotated[str | None, option("DEG", "Deviation of the elements' phase errors.")]
+GainError = Annotated[str | None, option("DB", "Deviation of the elements' gain errors.")]
+ErrorSeed = Annotated[int | None, count_option("S", "Give all channels the same element errors.")]
 
 
 def numbers(flag: str, text: str | None, kind: Callable[[str], _Number]) -> list[_Number] | None:
@@ -106,12 +140,42 @@ def _listed(context: typer.Context, name: str, kind: Callable[[str], _Number]) -
     return [] if value is None else numbers(f"--{name.replace('_', '-')}", str(value), kind) or []
 
 
-def size(flag: str, text: str | None) -> "Shape | None":
-    if text is None:
-        return None
-    from jaxmc.link.arrays import array_shape
+def check_plot(plot: Path, *others: Any) -> None:
+    refuse_overwriting(plot, *others)
+    if plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise ValueError(f"--plot must end in one of {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
 
-    return array_shape(flag, text)
+
+def array(
+    context: typer.Context,
+    name: str,
+    stored: "ArraySize | None" = None,
+    elements: int | None = None,
+) -> "ArraySize | None":
+    """The array of the option `name`, or else the stored one, with the order and spacing given."""
+    flag, text = f"--{name.replace('_', '-')}", context.params[name]
+    order, spacing = context.params["element_order"], context.params["spacing"]
+    if (text, order, spacing) == (None, None, None):
+        return stored
+    from jaxmc.link.arrays import AntennaArray, array_shape, as_array
+
+    if text is not None and (Path(text).is_file() or Path(text).suffix[1:2].isalpha()):
+        from jaxmc.files.arrays import read_array
+
+        return read_array(text)
+    if (size := text or stored or elements) is None:
+        raise ValueError(f"--element-order and --spacing need {flag}.")
+    plain, spacings = as_array(flag, size), numbers("--spacing", spacing, float)
+    # A line beside a plane takes the last figure, that along the plane's rows.
+    described = AntennaArray(
+        plain.shape,
+        spacing=spacings[-1]
+        if spacings and len(spacings) == 2 > len(plain.shape)
+        else spacings or plain.spacing,
+        polarizations=plain.polarizations,
+        order=order or plain.order,
+    )
+    return array_shape(flag, described)
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -124,11 +188,18 @@ def link_options(context: typer.Context) -> dict[str, Any]:
     check_limits(context)
     raw, paths = context.params, context.params["paths"]
     plain = "model", "spread_deg", "k_factor_db", "seed", "channels", "var", "axes"
+    beyond = "subcarriers", "delay_spread", "rx_beams", "tx_beams", "codebook", "phase_bits"
+    errors = {
+        name: numbers(f"--{name.replace('_', '-')}", raw[name], float)
+        for name in ("phase_error_deg", "gain_error_db")
+    }
     return given(
-        **{name: raw[name] for name in plain},
+        **{name: raw.get(name) for name in (*plain, *beyond, "error_seed")},
+        **{name: x[0] if x and len(x) == 1 else x for name, x in errors.items()},
+        wideband=raw["wideband"] or None,
         paths=numbers("--paths", paths, count) if isinstance(paths, str) else paths,
         pilots=numbers("--pilots", raw["pilots"], count),
         snr_db=numbers("--snr-db", raw["snr_db"], float),
-        rx=size("--rx", raw["rx"]),
-        tx=size("--tx", raw["tx"]),
+        rx=array(context, "rx"),
+        tx=array(context, "tx"),
     )

@@ -35,6 +35,18 @@ def command(
     model: options.ChannelModel = None,
     spread_deg: options.Spread = None,
     k_factor_db: options.KFactor = None,
+    element_order: options.ElementOrder = None,
+    spacing: options.Spacing = None,
+    rx_beams: options.RxBeams = None,
+    tx_beams: options.TxBeams = None,
+    codebook: options.Codebook = None,
+    phase_bits: options.PhaseBits = None,
+    subcarriers: options.Subcarriers = None,
+    delay_spread: options.DelaySpread = None,
+    wideband: options.Wideband = False,
+    phase_error_deg: options.PhaseError = None,
+    gain_error_db: options.GainError = None,
+    error_seed: options.ErrorSeed = None,
     channels: options.Channels = None,
     var: options.Var = None,
     axes: options.Axes = None,
@@ -55,7 +67,9 @@ def command(
 
     (point, *others), count, settings = plan_sweep(**chosen, realizations=realizations)
     if others:
-        raise ValueError("simulate takes one value of --pilots and one of --snr-db.")
+        raise ValueError(
+            "simulate takes one value of --pilots, one of --snr-db and one level of errors."
+        )
     geometry = point.geometry
     if count * geometry.entries > MAX_ENTRIES:
         raise ValueError(
@@ -63,7 +77,8 @@ def command(
             "Write several files, each with its own --seed."
         )
     batch = () if count == 1 else (count,)
-    check_output(out, batch, geometry.matrix_shape)
+    shape = batch + geometry.channel_shape
+    check_output(out, shape[:-2], shape[-2:])
     for note in settings["notes"]:
         say(note)
 
@@ -71,10 +86,11 @@ def command(
     draws = jax.tree.map(lambda part: part.reshape(batch + part.shape[1:]), draws)
     noise_var = draws.observation.noise_var.flat[0]
     observation = draws.observation._replace(noise_var=noise_var)
+    wideband = geometry.subcarriers is not None
     with keeping_other_work(out) as staged:
-        write_simulation(staged, draws.channels, observation, *geometry)
-    rows, columns = geometry.matrix_shape
+        write_simulation(staged, draws.channels, observation, *geometry, wideband=wideband)
     say(
-        f"Wrote {out}: {count} x {rows} x {columns} (channels, rx, tx), with "
-        f"{point.scenario.pilots} pilots each and noise variance {noise_var:.4g}."
+        f"Wrote {out}: {' x '.join(map(str, (count, *geometry.channel_shape)))} "
+        f"(channels, {'subcarriers, ' * wideband}rx, tx), with "
+        f"{point.pilots} pilots each and noise variance {noise_var:.4g}."
     )

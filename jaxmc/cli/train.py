@@ -48,7 +48,7 @@ def command(
         float | None,
         option(
             "RATE",
-            "Adam's peak rate. Default: 0.3 for 200+ steps at one point, else 0.1; 0.003 for "
+            "Adam's peak rate. Default: 0.1 for unrolled, 0.03 for constant and 0.003 for "
             "adaptive; a quarter of that with --start.",
         ),
     ] = None,
@@ -75,6 +75,17 @@ def command(
     model: options.ChannelModel = None,
     spread_deg: options.Spread = None,
     k_factor_db: options.KFactor = None,
+    element_order: options.ElementOrder = None,
+    spacing: options.Spacing = None,
+    rx_beams: options.RxBeams = None,
+    tx_beams: options.TxBeams = None,
+    codebook: options.Codebook = None,
+    phase_bits: options.PhaseBits = None,
+    subcarriers: options.Subcarriers = None,
+    delay_spread: options.DelaySpread = None,
+    wideband: options.Wideband = False,
+    phase_error_deg: options.PhaseError = None,
+    gain_error_db: options.GainError = None,
     channels: options.Channels = None,
     var: options.Var = None,
     axes: options.Axes = None,

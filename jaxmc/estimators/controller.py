@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.prox.linalg import squared_modulus
+
 Weights = dict[str, Any]
 # A network's weights without their values, in the order in which they are drawn.
 Layout = dict[str, jax.ShapeDtypeStruct]
@@ -36,7 +38,9 @@ class Perceptron:
         return self._linear("last", jnp.concatenate([features, hidden], axis=-1))
 
     def _linear(self, name: str, inputs: Array) -> Array:
-        outputs = jnp.matmul(inputs, self.weights[f"{self.prefix}{name}/kernel"])
+        outputs = jnp.matmul(
+            inputs, self.weights[f"{self.prefix}{name}/kernel"], precision="highest"
+        )
         return outputs + jnp.broadcast_to(self.weights[f"{self.prefix}{name}/bias"], outputs.shape)
 
 
@@ -53,6 +57,11 @@ def initial_weights(layout: Layout, seed: int) -> Weights:
             if not name.endswith("last/kernel"):
                 weights[name] = drawn
     return dict(sorted(weights.items()))
+
+
+def mean_power(matrix: Array) -> Array:
+    """Kept above zero, for ratios and logarithms."""
+    return squared_modulus(matrix).mean() + 1e-12
 
 
 def log_feature(ratio: Array, floor: float = 1e-6) -> Array:

@@ -11,6 +11,7 @@ from jaxmc.estimators.rivals.svt import SVT
 from jaxmc.estimators.rivals.tssr import TSSR
 from jaxmc.estimators.rivals.vamp import VAMP
 from jaxmc.experiments.draws import Point
+from jaxmc.simulation.scenario import has_beams
 
 Methods = Method | Sequence[Method] | Mapping[str, Method]
 
@@ -23,11 +24,12 @@ class Contender(NamedTuple):
     function: Callback
     alphabet: str | None = None
     unit_norm: bool = False
+    own_pilots: str = "sampled entries"
 
     @property
     def training(self) -> str:
         if self.alphabet is None:
-            return "sampled entries"
+            return self.own_pilots
         return f"dense {self.alphabet}, {'unit norm' if self.unit_norm else 'with array gain'}"
 
 
@@ -52,13 +54,17 @@ def labelled(methods: Methods) -> dict[str, Method]:
 
 def contender(method: Method, point: Point) -> Contender:
     """Beyond `estimate`'s methods: -fixed for the paper's sparsity, and dense pilots."""
-    geometry, paths = point.geometry, point.paths
+    geometry, paths, scenario = point.geometry, point.paths, point.scenario
+    link = scenario.rx, scenario.tx, geometry.subcarriers is not None
+    pilots = f"{scenario.codebook} beams" if has_beams(scenario) else "sampled entries"
     if not isinstance(method, str) or not (_SPARSE.fullmatch(method) or method == "tssr-fixed"):
-        return Contender(resolve(method, *geometry))
+        return Contender(resolve(method, *link), own_pilots=pilots)
     sparsity = paths if "-fixed" in method else None
     if "-fixed" in method and paths is None:
         raise ValueError(f"{method} needs the number of paths, which these channels do not have.")
     if not (parts := _SPARSE.fullmatch(method)):
-        return Contender(resolve(TSSR(SVT(), VAMP(sparsity)), *geometry))
+        return Contender(resolve(TSSR(SVT(), VAMP(sparsity)), *link), own_pilots=pilots)
+    if parts[3] and (has_beams(scenario) or link[2]):
+        raise ValueError(f"{method} brings narrowband pilots of its own. Here, use {parts[1]}.")
     function = (OMP if parts[1] == "omp" else VAMP)(sparsity)
-    return Contender(resolve(function, *geometry), parts[3], bool(parts[4]))
+    return Contender(resolve(function, *link), parts[3], bool(parts[4]), pilots)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.link.arrays import Geometry
 from jaxmc.link.bound import cramer_rao_bound_db
 from jaxmc.link.dense import DensePilots
-from jaxmc.link.observation import Observation
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation
 from jaxmc.runtime.chunks import map_compiled
 from jaxmc.simulation.dense import draw_dense_pilots
 from jaxmc.simulation.scenario import (
@@ -19,6 +19,8 @@ from jaxmc.simulation.scenario import (
     draw_realization,
     draw_scenario_paths,
     geometry_of,
+    has_element_errors,
+    slot_count,
     split_realization,
 )
 
@@ -33,7 +35,7 @@ class Draws(NamedTuple):
 
     numbers: np.ndarray
     channels: np.ndarray
-    observation: Observation
+    observation: AnyObservation
 
 
 class Point(NamedTuple):
@@ -52,6 +54,10 @@ class Point(NamedTuple):
         has_paths = self.channels is None and self.scenario.model not in ("gaussian", "mixed")
         return self.scenario.paths if has_paths else None
 
+    @property
+    def pilots(self) -> int:
+        return self.scenario.pilots or slot_count(self.scenario)
+
     def draw(self, numbers: np.ndarray) -> Draws:
         """The same realizations that `simulate` draws from this seed."""
 
@@ -68,6 +74,7 @@ class Point(NamedTuple):
         count = len(draws.numbers)
         if (
             self.scenario.model == "clustered"
+            or has_element_errors(self.scenario)
             or not 0 < (self.paths or 0) <= _MOST_PATHS_WITH_BOUND
         ):
             return np.full(count, np.nan)

@@ -32,6 +32,16 @@ def evaluate(
     model: str = "paths",
     spread_deg: float = 5.0,
     k_factor_db: float | None = None,
+    rx_beams: int | None = None,
+    tx_beams: int | None = None,
+    codebook: str | None = None,
+    phase_bits: int | None = None,
+    subcarriers: int | None = None,
+    delay_spread: float | None = None,
+    wideband: bool = False,
+    phase_error_deg: float | Sequence[float] | None = None,
+    gain_error_db: float | Sequence[float] | None = None,
+    error_seed: int | None = None,
     channels: Any = None,
     var: str | None = None,
     axes: str | None = None,
@@ -43,8 +53,12 @@ def evaluate(
     Args:
         methods: Names, model files and callables, or a dict of them by label.
         rx, tx, model, spread_deg, k_factor_db: As in `Scenario`; 64 x 64 by default.
+        rx_beams, tx_beams, codebook, phase_bits, subcarriers, delay_spread, error_seed: Likewise.
+        phase_error_deg, gain_error_db: One level of element errors, or several, taken in pairs.
+        wideband: `channels` are (..., subcarriers, rx, tx), and each band is estimated whole.
         paths: One count or several.
-        pilots: One count or several; by default about a fifth of the entries.
+        pilots: One count or several; by default about a fifth of the entries, or all pairs
+            of beams.
         realizations: By default 100, or each of `channels` once; more repeat them.
         channels: A file or an array (..., rx, tx) of full matrices to use in place of simulated
             ones. Each is scaled to unit power per entry. `var` and `axes` help read a file.
@@ -64,6 +78,16 @@ def evaluate(
         model=model,
         spread_deg=spread_deg,
         k_factor_db=k_factor_db,
+        rx_beams=rx_beams,
+        tx_beams=tx_beams,
+        codebook=codebook,
+        phase_bits=phase_bits,
+        subcarriers=subcarriers,
+        delay_spread=delay_spread,
+        wideband=wideband,
+        phase_error_deg=phase_error_deg,
+        gain_error_db=gain_error_db,
+        error_seed=error_seed,
         channels=channels,
         var=var,
         axes=axes,

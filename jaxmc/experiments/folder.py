@@ -12,7 +12,14 @@ from jaxmc.files.aside import is_read_only, moved_together
 from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.output import check_place
 
-_FIGURES = "nmse_vs_snr", "nmse_vs_iteration", "nmse_vs_paths", "spectral_efficiency", "schedules"
+_FIGURES = (
+    "nmse_vs_snr",
+    "nmse_vs_iteration",
+    "nmse_vs_paths",
+    "nmse_vs_errors",
+    "spectral_efficiency",
+    "schedules",
+)
 # All that evaluate or reproduce may write. Other files in the folder are never touched.
 OUTPUTS = (
     "results.json",

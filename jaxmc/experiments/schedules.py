@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.estimators.admm.paper import PAPER_RHO, paper_tau_s
+from jaxmc._methods import resolve
+from jaxmc.estimators.admm.paper import ADMM
+from jaxmc.estimators.base import Estimator, run
 from jaxmc.experiments.contenders import Contender
 from jaxmc.experiments.draws import Point
 from jaxmc.experiments.summary import Row, point_columns
@@ -29,7 +30,7 @@ def schedule_rows(point: Point, contenders: Mapping[str, Contender], count: int)
         return []
     with jax.enable_x64(False):
         draws = point.draw(np.arange(min(count, MOST_DRAWS)))
-        live = np.flatnonzero(draws.channels.any(axis=(1, 2)))
+        live = np.flatnonzero(draws.channels.reshape(len(draws.numbers), -1).any(axis=1))
         if not live.size:
             return []
 
@@ -40,8 +41,9 @@ def schedule_rows(point: Point, contenders: Mapping[str, Contender], count: int)
             label: np.median(map_compiled(_schedules, model, take, live.size, 1), axis=1).T
             for label, model in models.items()
         }
-        norm = np.median(np.linalg.norm(draws.observation.values[live], 2, axis=(1, 2)))
-        paper = PAPER_RHO, PAPER_RHO * norm, paper_tau_s(jnp.asarray(point.scenario.snr_db))
+        link = point.scenario.rx, point.scenario.tx, point.geometry.subcarriers is not None
+        one_step = resolve(ADMM(iterations=1), *link)
+        paper = np.median(map_compiled(_schedules, one_step, take, live.size, 1), axis=(1, 2))
     return [
         {"method": label, **point_columns(point), "layer": layer}
         | _named("", values)
@@ -51,8 +53,8 @@ def schedule_rows(point: Point, contenders: Mapping[str, Contender], count: int)
     ]
 
 
-def _schedules(model: Model, observation: Any) -> Any:
-    return model.schedules(observation)
+def _schedules(method: Estimator, observation: Any) -> Any:
+    return run(method, observation, ("schedule",)).schedule
 
 
 def _named(prefix: str, values: Any) -> dict[str, float]:

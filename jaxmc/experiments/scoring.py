@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._estimate import call_in_chunks, warn_about_rank
+from jaxmc._running import call_in_chunks, run_estimator
+from jaxmc._warnings import about_rank
 from jaxmc.estimators.base import Estimator, run
 from jaxmc.experiments.contenders import Contender
 from jaxmc.experiments.draws import DENSE_NOISE, Draws, Point
 from jaxmc.experiments.sweep import Counter
+from jaxmc.link.batch import aligned
 from jaxmc.link.metrics import efficiency_of_modes, mode_gains, nmse
 from jaxmc.runtime.chunks import map_compiled, map_matrices
 from jaxmc.runtime.cores import core_count, run_on_cores
@@ -40,7 +42,7 @@ def score_point(
         modes = map_compiled(_modes, None, _taker(draws.channels), len(numbers), 1)
         efficiency = functools.partial(_efficiency, modes, draws.observation.noise_var)
         common: dict[str, Any] = {
-            "is_zero": ~draws.channels.any(axis=(1, 2)),
+            "is_zero": ~draws.channels.reshape(len(numbers), -1).any(axis=1),
             "bound_db": point.bounds_db(draws),
             "efficiency": efficiency(np.zeros(len(numbers), np.float32)),
         }
@@ -63,7 +65,7 @@ def score_point(
 
     common, methods = map_processes(compute, realizations)
     for scores in methods:
-        warn_about_rank(scores.pop("rank_sufficient", np.array(True)))
+        about_rank(scores.pop("rank_sufficient", None))
     return common, dict(zip(contenders, methods, strict=True))
 
 
@@ -87,7 +89,8 @@ def _compile(contenders: list[Contender], point: Point, draws: Draws) -> None:
 
 
 def _modes(_: None, channels: Array) -> Array:
-    return jax.lax.map(mode_gains, channels)
+    """(channels, subcarriers, modes)."""
+    return jax.lax.map(mode_gains, channels.reshape(len(channels), -1, *channels.shape[-2:]))
 
 
 def _efficiency(modes: np.ndarray, noise_var: Any, errors: np.ndarray) -> np.ndarray:
@@ -95,7 +98,9 @@ def _efficiency(modes: np.ndarray, noise_var: Any, errors: np.ndarray) -> np.nda
 
 
 def _efficiencies(_: None, chunk: tuple[Array, Array, Array]) -> Array:
-    return efficiency_of_modes(*chunk)
+    modes, errors, noise_var = chunk
+    noise_var = noise_var.reshape(len(modes), -1)
+    return efficiency_of_modes(modes, errors[:, None], noise_var).mean(axis=1)
 
 
 def _taker(parts: Any) -> Callable[[np.ndarray], Any]:
@@ -109,26 +114,39 @@ def _errors(contender: Contender, point: Point, draws: Draws, warm_up: bool) -> 
         shared = function, pilots, np.uint32(point.seed), point.scenario.snr_db
         take = _taker((draws.numbers, draws.channels))
         return map_compiled(_score_dense, shared, take, count, _DENSE_CHUNK)
-    if isinstance(function, Estimator):
+    if isinstance(function, Estimator) and not function._staged:
         take = _taker((draws.observation, draws.channels))
         return map_matrices(_score_estimator, function, take, count, entries)
-    take = _taker(draws.observation)
-    estimates = call_in_chunks(function, take, count, entries, first_only=warm_up)
+    take = _taker(aligned(draws.observation, point.geometry.subcarriers is not None, np))
+    if isinstance(function, Estimator):
+        geometry = function._geometry(draws.observation)
+        estimates = run_estimator(function, take, count, geometry, ("estimate",)).estimate
+    else:
+        take = _taker(draws.observation)
+        estimates = call_in_chunks(function, take, count, point.geometry, first_only=warm_up)
     take = _taker((estimates, draws.channels))
     return map_matrices(_score_estimates, None, take, len(estimates), entries)
+
+
+def _whole_nmse(estimates: Array, channels: Array) -> Array:
+    """One figure for each channel, over its whole band."""
+    shape = len(channels), -1, channels.shape[-1]
+    return nmse(estimates.reshape(shape), channels.reshape(shape))
 
 
 def _score_estimator(estimator: Estimator, chunk: Any) -> dict[str, Array]:
     observation, channels = chunk
     outputs = run(estimator, observation, ("estimate", "iterates", "rank_sufficient"))
-    if "iterates" in outputs:
-        outputs["curve"] = jax.vmap(nmse, (1, None), 1)(outputs.pop("iterates"), channels)
-    outputs["nmse"] = nmse(outputs.pop("estimate"), channels)
-    return outputs
+    scores = {"nmse": _whole_nmse(outputs.estimate, channels)}
+    if outputs.iterates is not None:
+        scores["curve"] = jax.vmap(_whole_nmse, (1, None), 1)(outputs.iterates, channels)
+    if outputs.rank_sufficient is not None:
+        scores["rank_sufficient"] = outputs.rank_sufficient
+    return scores
 
 
 def _score_estimates(_: None, chunk: Any) -> dict[str, Array]:
-    return {"nmse": nmse(*chunk)}
+    return {"nmse": _whole_nmse(*chunk)}
 
 
 def _score_dense(shared: Any, chunk: Any) -> dict[str, Array]:

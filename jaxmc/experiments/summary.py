@@ -10,7 +10,8 @@ from scipy.special import stdtrit
 from jaxmc.experiments.contenders import Contender
 from jaxmc.experiments.draws import Point
 from jaxmc.experiments.scoring import score_point
-from jaxmc.experiments.sweep import Counter
+from jaxmc.experiments.sweep import ELEMENT_ERRORS, Counter, plain_array
+from jaxmc.simulation.scenario import has_element_errors
 
 Row = dict[str, Any]
 _LEAST_NMSE = 1e-30
@@ -54,12 +55,15 @@ def measure_point(
 
 def point_columns(point: Point) -> Row:
     scenario = point.scenario
-    arrays = {"rx": _plain(scenario.rx), "tx": _plain(scenario.tx)}
-    return arrays | {"paths": point.paths, "pilots": scenario.pilots, "snr_db": scenario.snr_db}
-
-
-def _plain(size: Any) -> int | list[int]:
-    return size if isinstance(size, int) else list(size)
+    columns: Row = {
+        "rx": plain_array(scenario.rx),
+        "tx": plain_array(scenario.tx),
+        "paths": point.paths,
+    }
+    columns |= {"pilots": point.pilots, "snr_db": scenario.snr_db}
+    if has_element_errors(scenario):
+        columns |= {name: float(getattr(scenario, name) or 0) for name in ELEMENT_ERRORS}
+    return columns
 
 
 def _decibels(ratios: np.ndarray) -> np.ndarray:

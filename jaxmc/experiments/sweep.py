@@ -13,10 +13,22 @@ from jaxmc.experiments.defaults import MOST_PATHS, MOST_REALIZATIONS
 from jaxmc.experiments.draws import Point
 from jaxmc.files.channels import read_channels
 from jaxmc.learning.loop import Progress
-from jaxmc.link.arrays import ArraySize, Geometry
+from jaxmc.link.arrays import AntennaArray, ArraySize
 from jaxmc.link.checks import check_seed, whole_number
+from jaxmc.link.geometry import Geometry
 from jaxmc.link.power import to_unit_power
-from jaxmc.simulation.scenario import Scenario, default_pilots, geometry_of
+from jaxmc.simulation.scenario import Scenario, default_pilots, geometry_of, has_beams
+
+_BEYOND_THE_PAPER = (
+    "subcarriers",
+    "delay_spread",
+    "rx_beams",
+    "tx_beams",
+    "codebook",
+    "phase_bits",
+    "error_seed",
+)
+ELEMENT_ERRORS = "phase_error_deg", "gain_error_db"
 
 
 class Sweep(NamedTuple):
@@ -37,20 +49,39 @@ def plan_sweep(
     channels: Any = None,
     var: str | None = None,
     axes: str | None = None,
+    wideband: bool = False,
+    phase_error_deg: float | Sequence[float] | None = None,
+    gain_error_db: float | Sequence[float] | None = None,
     **statistics: Any,
 ) -> Sweep:
     """The arguments are those of `evaluate`; `statistics` are the rest of `Scenario`'s."""
     check_seed(seed)
     matrices, notes = None, list[str]()
+    # Options that later releases added are recorded only where they are used.
+    added = {name: statistics.pop(name) for name in _BEYOND_THE_PAPER if name in statistics}
+    added = {name: value for name, value in added.items() if value is not None}
     if channels is not None:
-        matrices, (rx, tx), notes = _users_channels(channels, var, axes, rx, tx)
-    link = Scenario(64 if rx is None else rx, 64 if tx is None else tx, pilots=1, **statistics)
-    counts = _listed("pilots", default_pilots(geometry_of(link)) if pilots is None else pilots)
-    levels = _listed("snr_db", snr_db)
-    path_counts = _listed("paths", paths)
+        wideband = wideband or "subcarriers" in added
+        matrices, geometry, notes = _users_channels(channels, var, axes, rx, tx, wideband)
+        rx, tx = geometry
+        if wideband and added.setdefault("subcarriers", geometry.bands) != geometry.bands:
+            raise ValueError(
+                f"The channels have {geometry.bands} subcarriers. Leave that option out."
+            )
+    elif wideband and "subcarriers" not in added:
+        raise ValueError(
+            "Simulating a wideband link needs subcarriers (--subcarriers), such as 32."
+        )
+    link = Scenario(
+        64 if rx is None else rx, 64 if tx is None else tx, pilots=1, **statistics, **added
+    )
+    if pilots is None and not has_beams(link):
+        pilots = default_pilots(geometry_of(link))
+    counts, levels = _listed("pilots", pilots), _listed("snr_db", snr_db)
+    path_counts, errors = _listed("paths", paths), _error_levels(phase_error_deg, gain_error_db)
     checked = [
-        dataclasses.replace(link, paths=number, pilots=count, snr_db=snr)
-        for number, count, snr in itertools.product(path_counts, counts, levels)
+        dataclasses.replace(link, paths=number, pilots=count, snr_db=snr, **error)
+        for error, number, count, snr in itertools.product(errors, path_counts, counts, levels)
     ]
     # Whole and fractional SNRs would otherwise compile apart.
     points = [
@@ -69,10 +100,11 @@ def plan_sweep(
     statistics = {"paths": path_counts if len(path_counts) > 1 else path_counts[0]} | statistics
     described = {name: np.asarray(value).tolist() for name, value in statistics.items()}
     settings = {
-        "rx": link.rx,
-        "tx": link.tx,
+        **{end: _recorded_array(getattr(link, end)) for end in ("rx", "tx")},
         **(described if matrices is None else dict.fromkeys(described)),
-        "pilots": counts,
+        **{name: np.asarray(value).tolist() for name, value in added.items()},
+        **{name: [error[name] for error in errors] for name in errors[0]},
+        "pilots": list(dict.fromkeys(point.pilots for point in points)),
         "snr_db": levels,
         "realizations": int(realizations),
         "seed": int(seed),
@@ -80,6 +112,31 @@ def plan_sweep(
         "notes": notes,
     }
     return Sweep(points, int(realizations), settings)
+
+
+def plain_array(size: Any) -> int | list[int] | str:
+    if isinstance(size, AntennaArray):
+        return str(size)
+    return size if isinstance(size, int) else list(size)
+
+
+def _recorded_array(size: Any) -> Any:
+    return repr(size) if isinstance(size, AntennaArray) else size
+
+
+def _error_levels(*given: Any) -> list[dict[str, float]]:
+    """Phase and gain errors go together, level by level."""
+    named = {
+        n: np.ravel(v).astype(float)
+        for n, v in zip(ELEMENT_ERRORS, given, strict=True)
+        if v is not None
+    }
+    if len({len(values) for values in named.values()} - {1}) > 1 or not all(
+        map(len, named.values())
+    ):
+        raise ValueError("Give phase_error_deg and gain_error_db as many levels each, or one.")
+    levels = zip(*np.broadcast_arrays(*named.values()), strict=True)
+    return [dict(zip(named, map(float, level), strict=True)) for level in levels] or [{}]
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -90,11 +147,16 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _users_channels(
-    channels: Any, var: str | None, axes: str | None, rx: ArraySize | None, tx: ArraySize | None
+    channels: Any,
+    var: str | None,
+    axes: str | None,
+    rx: ArraySize | None,
+    tx: ArraySize | None,
+    wideband: bool,
 ) -> tuple[np.ndarray, Geometry, list[str]]:
     notes: list[str] = []
     if isinstance(channels, str | os.PathLike):
-        found = read_channels(channels, var=var, axes=axes)
+        found = read_channels(channels, var=var, axes=axes, wideband=wideband)
         channels, notes = found.channels, list(found.notes)
         rx, tx = rx or found.rx_shape, tx or found.tx_shape
     array = np.asarray(channels)
@@ -106,8 +168,8 @@ def _users_channels(
         raise ValueError("channels must be full matrices, but some entries are not finite.")
     if not array.any():
         raise ValueError("Every channel is all zero, so there is no error to measure.")
-    matrices = to_unit_power(array.reshape(-1, *array.shape[-2:]))
-    return matrices, Geometry.of(array.shape, rx, tx), notes
+    geometry = Geometry.of(array.shape, rx, tx, wideband)
+    return to_unit_power(array.reshape(-1, *geometry.channel_shape)), geometry, notes
 
 
 class Counter:
@@ -119,5 +181,5 @@ class Counter:
     def tick(self, point: Point, count: int) -> None:
         self._done = min(self._done + count, self._total)
         if self._progress:
-            status = f"{point.scenario.pilots} pilots, {point.scenario.snr_db:g} dB"
+            status = f"{point.pilots} pilots, {point.scenario.snr_db:g} dB"
             self._progress(self._done, self._total, status)

@@ -9,10 +9,11 @@ from jaxmc.files import beams, doubts, selection
 from jaxmc.files.axes import Axes
 from jaxmc.files.cells import printable
 from jaxmc.files.errors import FileError, FilePath, naming
-from jaxmc.files.formats import open_contents
+from jaxmc.files.formats import open_contents, with_stored_axes
 from jaxmc.files.layout import Request, Shape, load_matrices, parse_shape
 from jaxmc.files.masks import load_mask
 from jaxmc.files.variables import Contents
+from jaxmc.link.arrays import ArraySize
 
 _REMEDY = "Give full channel matrices; for measured pilots, use jaxmc estimate."
 
@@ -22,8 +23,8 @@ class ChannelSet(NamedTuple):
 
     channels: np.ndarray
     notes: list[str]
-    rx_shape: tuple[int, ...] | None = None
-    tx_shape: tuple[int, ...] | None = None
+    rx_shape: ArraySize | None = None
+    tx_shape: ArraySize | None = None
 
 
 def read_channels(
@@ -42,7 +43,7 @@ def read_channels(
     with naming(path):
         request = Request(axes, parse_shape(shape), wideband)
         with open_contents(Path(path), request) as contents:
-            channels = _channels(contents, request, var)
+            channels = _channels(contents, with_stored_axes(contents, request), var)
     doubts.warn_of(path, contents.doubts, depth=1)
     return channels
 

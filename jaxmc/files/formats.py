@@ -13,6 +13,8 @@ from jaxmc.files.variables import Contents
 
 FORMAT_VERSION = 1
 VERSION_NAME = "jaxmc_format"
+# In a simulated file: the last batch axis holds subcarriers.
+BAND_FLAG = "jaxmc_wideband"
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 # HDF5 may follow a user block, whose size is a power of two.
@@ -39,6 +41,16 @@ def open_contents(path: Path, request: Request) -> Iterator[Contents]:
             contents = _read(path, request, open_files)
         _check_version(contents)
         yield contents
+
+
+def with_stored_axes(contents: Contents, request: Request) -> Request:
+    """Name the axes of a simulated band, unless the user did."""
+    named = {variable.name: variable for variable in contents.variables}
+    if request.axes is not None or not {BAND_FLAG, "channel"} <= set(named):
+        return request
+    batch = ["batch"] * (len(named["channel"].shape) - 3) + ["subcarrier"]
+    axes = ["rx", "tx", *batch] if named["channel"].from_matlab else [*batch, "rx", "tx"]
+    return request._replace(axes=",".join(axes))
 
 
 def _read(path: Path, request: Request, open_files: contextlib.ExitStack) -> Contents:

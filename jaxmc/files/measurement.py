@@ -12,21 +12,22 @@ from jaxmc.files.axes import Axes, squeezed
 from jaxmc.files.beams import Beams
 from jaxmc.files.cells import printable
 from jaxmc.files.errors import FileError, FilePath, naming
-from jaxmc.files.formats import open_contents
+from jaxmc.files.formats import open_contents, with_stored_axes
 from jaxmc.files.layout import Layout, Matrices, Request, Shape, load_matrices, parse_shape
 from jaxmc.files.masks import observed_entries
 from jaxmc.files.noise import noise_variance
 from jaxmc.files.selection import MASK_OPTION
 from jaxmc.files.variables import Contents, complex_type
-from jaxmc.link.observation import Observation
+from jaxmc.link.arrays import ArraySize
+from jaxmc.link.observation import AnyObservation, BeamObservation, Observation
 
 
 class _Fields(NamedTuple):
-    observation: Observation
+    observation: AnyObservation
     notes: list[str]
     layout: Layout
-    rx_shape: tuple[int, ...] | None = None
-    tx_shape: tuple[int, ...] | None = None
+    rx_shape: ArraySize | None = None
+    tx_shape: ArraySize | None = None
 
 
 class Measurement(_Fields):
@@ -58,7 +59,7 @@ def read_observation(
     shape: Shape | None = None,
     noise_var: ArrayLike | None = None,
     wideband: bool = False,
-) -> Observation:
+) -> AnyObservation:
     """Read pilots, as entries or through beams, from a NumPy, MATLAB, Octave, HDF5 or text file.
 
     Unobserved entries are those outside a mask variable; failing that, NaN or empty cells;
@@ -79,6 +80,7 @@ def read_observation(
 
     Returns:
         NumPy arrays: complex values of shape (..., rx, tx), zero outside a boolean mask.
+        A file with a combiner or a precoder gives a `BeamObservation`.
 
     Raises:
         ValueError: The file is missing, damaged, ambiguous or too large.
@@ -112,6 +114,7 @@ def _read(
     with naming(path):
         request = Request(axes, parse_shape(shape), wideband)
         with open_contents(Path(path), request) as contents:
+            request = with_stored_axes(contents, request)
             measurement = _measurement(contents, request, var, mask_var, noise_var)
     doubts.warn_of(path, contents.doubts, depth=2)
     return measurement
@@ -147,8 +150,11 @@ def _measurement(
     channel = _true_channel(contents, found, (*values.shape[:-2], rx, tx))
     if through and through.paired:
         values, mask = values[..., 0, :], mask[..., 0, :]
+    observation: AnyObservation = Observation(values, mask, noise)
+    if through:
+        observation = BeamObservation(values, noise_var=noise, mask=mask, **through._asdict())
     measurement = Measurement(
-        Observation(values, mask, noise),
+        observation,
         [printable(line) for line in (*found.notes, *notes, note)],
         layout,
         selection.array_shape(contents, variable, "rx_shape", rx),

@@ -17,13 +17,14 @@ from jaxmc.files.atomic import atomic_write
 from jaxmc.files.axes import usual_axes
 from jaxmc.files.beams import Beams
 from jaxmc.files.errors import FileError, FilePath, naming
-from jaxmc.files.formats import FORMAT_VERSION, VERSION_NAME
+from jaxmc.files.formats import BAND_FLAG, FORMAT_VERSION, VERSION_NAME
 from jaxmc.files.layout import Layout
-from jaxmc.files.selection import BEAM_FLAGS
+from jaxmc.files.selection import ARRAY_PARTS, BEAM_FLAGS
 from jaxmc.files.text import writer
 from jaxmc.files.text.matrix import MAX_CELLS
 from jaxmc.files.variables import complex_type
-from jaxmc.link.observation import Observation
+from jaxmc.link.arrays import ELEMENT_ORDERS, ArraySize, array_shape
+from jaxmc.link.observation import AnyObservation, BeamObservation
 
 _CONTAINERS = (".npz", ".mat", ".h5", ".hdf5")
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
@@ -88,29 +89,34 @@ def write_estimate(
     estimates: ArrayLike,
     layout: Layout | None = None,
     extras: Mapping[str, ArrayLike] | None = None,
+    paths: Mapping[str, ArrayLike] | None = None,
 ) -> None:
     """Write (..., rx, tx) estimates as the variable `estimate`.
 
     They keep the input's arrangement if the user named its axes, and otherwise take the format's
-    own. `extras`, one value per channel, go beside them in .npz, .mat and HDF5.
+    own. `extras`, one value per channel, go beside them in .npz, .mat and HDF5, and so do `paths`,
+    which keep their batch axes first.
     """
-    _write(path, {"estimate": _complex(estimates)}, layout, extras or {})
+    _write(path, {"estimate": _complex(estimates)}, layout, extras or {}, paths)
 
 
 def write_simulation(
     path: FilePath,
     channels: ArrayLike,
-    observation: Observation,
-    rx_shape: int | Sequence[int] | None = None,
-    tx_shape: int | Sequence[int] | None = None,
+    observation: AnyObservation,
+    rx_shape: ArraySize | None = None,
+    tx_shape: ArraySize | None = None,
     *,
     beams: Beams | None = None,
+    wideband: bool = False,
 ) -> None:
-    """Write an observation and its true channels, with at most one batch axis.
+    """Write an observation and its true channels, with one batch axis beside a band's.
 
     A .npy or text file holds only the values, with NaN where they are unobserved, so
     values that were measured through `beams` need a container.
     """
+    if isinstance(observation, BeamObservation):
+        beams = Beams(*(getattr(observation, name) for name in Beams._fields))
     values = np.asarray(observation.values)
     mask = np.broadcast_to(
         observation.mask is None or np.asarray(observation.mask) != 0, values.shape
@@ -129,34 +135,50 @@ def write_simulation(
         raise ValueError(f"{path} cannot hold beams. Write one of {', '.join(_CONTAINERS)}.")
     else:
         matrices = {"values": np.where(mask, values, np.nan)}
-    if batch:
+    if batch and not wideband:
         matrices = {name: array.reshape(-1, *array.shape[-2:]) for name, array in matrices.items()}
 
-    shapes = {"rx_shape": rx_shape, "tx_shape": tx_shape}
-    extras = {name: np.atleast_1d(shape) for name, shape in shapes.items() if shape is not None}
+    extras = _array_variables("rx", rx_shape) | _array_variables("tx", tx_shape)
     if observation.noise_var is not None:
         noise = np.asarray(observation.noise_var)
         extras["noise_var"] = np.broadcast_to(noise, batch).ravel() if noise.ndim else noise
     if beams:
         matlab = Path(path).suffix.lower() == ".mat"
-        extras |= _beam_arrays(beams, batch, matlab)
+        extras |= _beam_arrays(beams, batch, matlab, wideband)
         for name in ("values", "mask") if beams.paired else ():
             pairs = matrices.pop(name)[..., 0, :]
             extras[name] = pairs.T if matlab else pairs
+    if wideband and Path(path).suffix.lower() in _CONTAINERS:
+        extras[BAND_FLAG] = np.asarray(True)
     _write(path, matrices, None, extras)
 
 
-def _beam_arrays(beams: Beams, batch: tuple[int, ...], matlab: bool) -> dict[str, np.ndarray]:
+def _array_variables(end: str, size: ArraySize | None) -> dict[str, np.ndarray]:
+    """Positions, responses and gains are not stored here: those have files of their own."""
+    array = None if size is None else array_shape(end, size)
+    if array is None or isinstance(array, tuple):
+        return {} if array is None else {f"{end}_shape": np.array(array)}
+    if array._manifold is not None:
+        return {}
+    parts = array.shape, array.polarizations, array.spacing, ELEMENT_ORDERS.index(array.order)
+    return {f"{end}_{n}": np.array(x) for n, x in zip(("shape", *ARRAY_PARTS), parts, strict=True)}
+
+
+def _beam_arrays(
+    beams: Beams, batch: tuple[int, ...], matlab: bool, wideband: bool
+) -> dict[str, np.ndarray]:
     arrays = {name: np.asarray(bool(getattr(beams, name))) for name in BEAM_FLAGS}
     for name in "combiner", "precoder":
         if getattr(beams, name) is None:
             continue
         matrix = arrays[name] = _complex(getattr(beams, name))
         if matrix.ndim > 2:
-            each = np.broadcast_to(matrix, batch + matrix.shape[-2:]).reshape(
-                -1, *matrix.shape[-2:]
+            matrix = (
+                matrix[..., None, :, :] if matrix.ndim - 2 < len(batch) and wideband else matrix
             )
-            arrays[name] = np.moveaxis(each, 0, -1) if matlab else each
+            each = np.broadcast_to(matrix, batch + matrix.shape[-2:])
+            each = each if wideband else each.reshape(-1, *matrix.shape[-2:])
+            arrays[name] = np.moveaxis(each, (-2, -1), (0, 1)) if matlab else each
     return arrays
 
 
@@ -172,6 +194,7 @@ def _write(
     matrices: Mapping[str, np.ndarray],
     layout: Layout | None,
     extras: Mapping[str, ArrayLike],
+    as_they_are: Mapping[str, ArrayLike] | None = None,
 ) -> None:
     first = next(iter(matrices.values()))
     check_output(path, first.shape[:-2], first.shape[-2:], entry_bytes=first.itemsize)
@@ -187,6 +210,7 @@ def _write(
             figures = np.asarray(extra)
             per_matrix = figures.shape == first.shape[:-2]
             arrays[name] = layout.batch_to_file(figures) if per_matrix else figures
+        arrays |= {name: np.asarray(array) for name, array in (as_they_are or {}).items()}
         if layout.subcarriers is not None:
             arrays["subcarrier"] = np.array(layout.subcarriers)
         arrays[VERSION_NAME] = np.asarray(FORMAT_VERSION)

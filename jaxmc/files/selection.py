@@ -9,10 +9,12 @@ import numpy as np
 from jaxmc.files import parts
 from jaxmc.files.errors import FileError, listing
 from jaxmc.files.variables import Contents, Variable
+from jaxmc.link.arrays import ELEMENT_ORDERS, AntennaArray, ArraySize
 
 VALUE_NAMES = ("values", "oh", "h_omega")
 CHANNEL_NAMES = ("channel", "channels", "h", "hest", "h_freq")
 MASK_NAMES = ("mask", "omega")
+ARRAY_PARTS = "polarizations", "spacing", "order"
 BEAM_FLAGS = ("paired", "noise_before_combining")
 _NOISE_NAMES = ("noise_var", "nVar", "noiseVar", "noise_variance")
 SETTINGS = (*_NOISE_NAMES, "rx_shape", "tx_shape", "jaxmc_format", *BEAM_FLAGS)
@@ -170,13 +172,29 @@ def _is_frequency(variable: Variable, values: Variable) -> bool:
     return variable.shape != values.shape and bool((variable.load().real % 1).any())
 
 
-def array_shape(
-    contents: Contents, owner: Variable, name: str, antennas: int
-) -> tuple[int, ...] | None:
-    """The file's `rx_shape` or `tx_shape`: (count,) for a line, (rows, columns) for a plane."""
+def array_shape(contents: Contents, owner: Variable, name: str, antennas: int) -> ArraySize | None:
+    """The file's `rx_shape` or `tx_shape`: (count,) for a line, (rows, columns) for a plane.
+
+    With `rx_polarizations`, `rx_spacing` and `rx_order` beside it, it is an `AntennaArray`.
+    """
     variable = companion(contents, owner, [name])
     if variable is None:
         return None
+    stored = [companion(contents, owner, [name.replace("shape", part)]) for part in ARRAY_PARTS]
+    if all(stored):
+        try:
+            copies, spacing, order = (part.load().ravel() for part in stored if part)
+            shape = variable.load().ravel().astype(int).tolist()
+            return AntennaArray(
+                shape,
+                spacing=spacing.tolist(),
+                polarizations=int(copies[0]),
+                order=ELEMENT_ORDERS[int(order[0])],
+            )
+        except (IndexError, OverflowError, ValueError) as error:
+            raise FileError(
+                f"'{variable.name}' and its companions describe no array: {error}"
+            ) from None
     sizes = variable.load().ravel()
     if (
         variable.kind != "f"

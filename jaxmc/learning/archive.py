@@ -10,19 +10,27 @@ from jaxmc.files.atomic import atomic_write
 from jaxmc.files.errors import FilePath
 from jaxmc.files.npz import read_npz
 
-FORMAT = 1
+# Format 2 changed what the weights of unrolled and constant models mean.
+FORMATS = (1, 2)
 
 
 def write_archive(
-    path: FilePath, content: str, header: dict[str, Any], arrays: Mapping[str, Any]
+    path: FilePath,
+    content: str,
+    header: dict[str, Any],
+    arrays: Mapping[str, Any],
+    version: int = 1,
 ) -> None:
-    text = json.dumps({"content": content, "format": FORMAT} | header)
+    text = json.dumps({"content": content, "format": version} | header)
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     with atomic_write(path) as temporary, temporary.open("wb") as stream:
         np.savez(stream, **members)
 
 
-def read_archive(path: FilePath, content: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(
+    path: FilePath, content: str, newest: int = FORMATS[-1], others: Mapping[str, int] | None = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """`others` are further kinds of content that will do, each with its newest format."""
     try:
         arrays = read_npz(path)
     except ValueError as error:
@@ -32,12 +40,13 @@ def read_archive(path: FilePath, content: str) -> tuple[dict[str, Any], dict[str
         found, version = header["content"], header["format"]
     except (KeyError, TypeError, ValueError, RecursionError):
         raise ValueError(f"{path} is not a jaxmc {content}: it has no readable header.") from None
-    if found != content:
+    known = {content: newest, **(others or {})}
+    if not isinstance(found, str) or found not in known:
         raise ValueError(f"{path} holds a {found}, not a {content}.")
-    if version != FORMAT:
+    if version not in range(1, known[found] + 1):
         raise ValueError(
-            f"{path} has {content} format {version!r}, and this jaxmc reads format {FORMAT}. "
-            "Upgrade jaxmc."
+            f"{path} has {found} format {version!r}, and this jaxmc reads up to "
+            f"{known[found]}. Upgrade jaxmc."
         )
     return header, arrays
 

@@ -8,6 +8,8 @@ import numpy as np
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, read_archive, write_archive
 
+_REMEDY = "Delete it to start again, or choose another output."
+
 
 class Checkpoint(NamedTuple):
     """Training after `step` steps. Weights are flat vectors."""
@@ -24,26 +26,37 @@ class Checkpoint(NamedTuple):
         return {f"array{number}": np.asarray(leaf) for number, leaf in enumerate(leaves)}
 
 
-def save_checkpoint(path: FilePath, checkpoint: Checkpoint, identity: dict[str, Any]) -> None:
+def save_checkpoint(
+    path: FilePath, checkpoint: Checkpoint, identity: dict[str, Any], version: int
+) -> None:
     header = {name: getattr(checkpoint, name) for name in ("step", "history", "recent")}
-    write_archive(path, "checkpoint", header | {"identity": identity}, checkpoint.arrays())
+    write_archive(path, "checkpoint", header | {"identity": identity}, checkpoint.arrays(), version)
+
+
+def _read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        return read_archive(path, "checkpoint")
+    except ValueError as error:
+        raise ValueError(f"{error} {_REMEDY}") from None
+
+
+def checkpoint_format(path: FilePath) -> int:
+    return _read(path)[0]["format"]
 
 
 def load_checkpoint(path: FilePath, fresh: Checkpoint, identity: dict[str, Any]) -> Checkpoint:
     """The saved state of the run that `identity` describes and that started as `fresh`."""
-    remedy = "Delete it to start again, or choose another output."
-    try:
-        header, arrays = read_archive(path, "checkpoint")
-    except ValueError as error:
-        raise ValueError(f"{error} {remedy}") from None
+    header, arrays = _read(path)
     try:
         saved = header["identity"]
-        changed = [name for name in saved if saved[name] != identity.get(name)]
+        changed = [name for name in saved | identity if saved.get(name) != identity.get(name)]
         if not changed:
             check_arrays(arrays, fresh.arrays())
             leaves = [arrays[name] for name in fresh.arrays()]
             parts = jax.tree.unflatten(jax.tree.structure(fresh[3:]), leaves)
             return Checkpoint(int(header["step"]), header["history"], header["recent"], *parts)
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"The checkpoint {path} is damaged: {error}. {remedy}") from None
-    raise ValueError(f"The checkpoint {path} is of a run with other {', '.join(changed)}. {remedy}")
+        raise ValueError(f"The checkpoint {path} is damaged: {error}. {_REMEDY}") from None
+    raise ValueError(
+        f"The checkpoint {path} is of a run with other {', '.join(changed)}. {_REMEDY}"
+    )

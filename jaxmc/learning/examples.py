@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +11,27 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmc.estimators.admm.unrolled import Range
+from jaxmc.estimators.admm.operating_point import Range
+from jaxmc.estimators.base import delivered
 from jaxmc.estimators.controller import Weights
-from jaxmc.files.channels import read_channels
+from jaxmc.files.channels import ChannelSet, read_channels
 from jaxmc.learning.model import Architecture
 from jaxmc.learning.recipe import Recipe
-from jaxmc.link.arrays import Geometry
+from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels, nmse
-from jaxmc.link.observation import Observation, at_unit_power
+from jaxmc.link.observation import AnyObservation
 from jaxmc.link.power import to_unit_power
+from jaxmc.link.problem import Problem, at_unit_power, problem_of
 from jaxmc.runtime.chunks import chunk_size, map_compiled
 from jaxmc.runtime.processes import map_processes
-from jaxmc.simulation.pilots import observe_one
-from jaxmc.simulation.scenario import Scenario, draw_channel, geometry_of
+from jaxmc.simulation.scenario import (
+    Scenario,
+    draw_channel,
+    geometry_of,
+    observe_as,
+    slot_count,
+    with_errors,
+)
 
 # Folded into the seed. Far above any realization number, so that tests never meet these draws.
 TRAINING, VALIDATION = 0xFFFF_0001, 0xFFFF_0002
@@ -30,14 +39,18 @@ _BLIND_SHARE = 0.3
 _VALIDATION_SHARE = 0.2
 _NMSE_FLOOR = 1e-10
 
+# From estimates and channels, each (count, rx, tx), to one figure for each channel.
+Loss = Callable[[Array, Array], Array]
+
 
 class Source(NamedTuple):
-    """Where channels of one size come from: a scenario, or else a user's matrices."""
+    """Where channels of one size come from: a scenario, or a user's matrices in it."""
 
     geometry: Geometry
     weight: float
     sampling: Range
-    scenario: Scenario | None
+    snr_db: Range
+    scenario: Scenario
     channels: dict[int, np.ndarray]  # by stream; the two share no channel
     notes: tuple[str, ...] = ()
 
@@ -48,45 +61,75 @@ class Source(NamedTuple):
 class Gradients(NamedTuple):
     """One row for each example."""
 
+    loss: Any
     nmse_db: Any
     slopes: Any
     saturated: Any  # whether a tracked subspace was too small to be exact
 
 
+class Task(NamedTuple):
+    """What is computed on each example."""
+
+    architecture: Architecture
+    loss: Loss | None  # None for the NMSE in dB
+    remat: bool
+    differentiate: bool = True
+
+
+def _simulated(link: Recipe, weight: float) -> Source:
+    scenario = link.scenario()
+    geometry = geometry_of(scenario)
+    return Source(geometry, weight, link.sampling_range(geometry), link.snr_range(), scenario, {})
+
+
 def sources_of(recipe: Recipe) -> list[Source]:
     if recipe.channels is None:
-        links = [(geometry_of(scenario), scenario, weight) for scenario, weight in recipe.links()]
-        return [Source(g, weight, recipe.sampling_range(g), link, {}) for g, link, weight in links]
-    found = read_channels(recipe.channels, var=recipe.var, axes=recipe.axes)
+        return [_simulated(link, weight) for link, weight in recipe.links()]
+    if isinstance(recipe.channels, str):
+        name = recipe.channels
+        found = read_channels(
+            name, var=recipe.var, axes=recipe.axes, wideband=bool(recipe.wideband)
+        )
+    elif (recipe.var, recipe.axes) == (None, None):
+        name, found = "The array", ChannelSet(recipe.channels, [])
+    else:
+        raise ValueError("var and axes describe a file. Give the array as (..., rx, tx) instead.")
     channels = to_unit_power(found.channels)
-    channels = channels[channels.any(axis=(1, 2))]
+    channels = channels[channels.reshape(len(channels), -1).any(axis=1)]
     if len(channels) < 2:
         raise ValueError(
-            f"{recipe.channels} has {len(channels)} channels that are not all zero. "
+            f"{name} has {len(channels)} channels that are not all zero. "
             "Training needs at least 2, to validate on one that it has not seen."
         )
-    geometry = Geometry.of(channels.shape, recipe.rx or found.rx_shape, recipe.tx or found.tx_shape)
+    geometry = Geometry.of(
+        channels.shape,
+        recipe.rx or found.rx_shape,
+        recipe.tx or found.tx_shape,
+        bool(recipe.wideband),
+    )
     order = np.random.default_rng(recipe.seed).permutation(len(channels))
     held_out, kept = np.split(order, [max(1, round(_VALIDATION_SHARE * len(order)))])
     note = f"Training on {len(kept)} channels and validating on {len(held_out)} others."
     split = {TRAINING: channels[kept], VALIDATION: channels[held_out]}
-    return [Source(geometry, 1, recipe.sampling_range(geometry), None, split, (*found.notes, note))]
+    ranges = recipe.sampling_range(geometry), recipe.snr_range()
+    return [Source(geometry, 1, *ranges, recipe.scenario(geometry), split, (*found.notes, note))]
 
 
 def draw_example(
-    key: Array, scenario: Scenario | None, channel: Array | None, sampling: Array, snr_db: Array
-) -> tuple[Array, Observation, Array]:
+    key: Array, scenario: Scenario, channel: Array | None, sampling: Array, snr_db: Array
+) -> tuple[Array, AnyObservation, Array]:
     """A channel, its observation at a random sampling ratio and SNR, and whether to hide that."""
     channel_key, pilot_key, setting_key = jax.random.split(key, 3)
     if channel is None:
-        assert scenario is not None
         channel = draw_channel(channel_key, scenario)
     density, quality, chance = jax.random.uniform(setting_key, (3,), jnp.float32)
     share = sampling[0] * (sampling[1] / sampling[0]) ** density
-    pilots = jnp.maximum(jnp.round(share * channel.size), 1)
+    pilots = (
+        None if scenario.pilots is None else jnp.maximum(jnp.round(share * slot_count(scenario)), 1)
+    )
     snr = snr_db[0] + (snr_db[1] - snr_db[0]) * quality
-    values, mask, noise_var = observe_one(pilot_key, channel, pilots, snr)
-    return channel, Observation(values, mask.astype(jnp.float32), noise_var), chance < _BLIND_SHARE
+    channel = with_errors(channel_key, channel, scenario)
+    return channel, observe_as(pilot_key, channel, scenario, pilots, snr), chance < _BLIND_SHARE
 
 
 def example_key(seed: Array, place: Array) -> Array:
@@ -94,39 +137,42 @@ def example_key(seed: Array, place: Array) -> Array:
     return functools.reduce(jax.random.fold_in, place, jax.random.key(seed))
 
 
-def relative_noise_db(observation: Observation) -> Array:
+def relative_noise_db(problem: Problem) -> Array:
     """The noise variance over the observed power, which networks learn to estimate."""
-    return decibels(jnp.maximum(at_unit_power(observation)[0].noise_var, 1e-6))
+    return decibels(jnp.maximum(at_unit_power(problem)[0].noise_var, 1e-6))
 
 
 def _loss(
-    weights: Weights, example: Any, architecture: Architecture, geometry: Geometry, remat: bool
-) -> tuple[Array, tuple[Array, Array]]:
+    weights: Weights, example: Any, task: Task, geometry: Geometry
+) -> tuple[Array, Gradients]:
     channel, observation, blind = example
-    adaptive = architecture.kind == "adaptive"
+    adaptive = task.architecture.kind == "adaptive"
     options = {"blind": blind} if adaptive else {}
-    outputs = architecture.network(weights)(observation, geometry, remat, **options)
-    error_db = decibels(nmse(outputs["estimate"], channel) + _NMSE_FLOOR)
-    report = error_db, outputs["saturated"]
+    problem, noise_unit = problem_of(observation, geometry)
+    outputs = task.architecture.network(weights)(problem, geometry, task.remat, **options)
+    estimate = delivered(outputs, noise_unit, geometry).estimate
+    error = nmse(*(part.reshape(geometry.matrix_shape) for part in (estimate, channel)))
+    loss = error_db = decibels(error + _NMSE_FLOOR)
+    if task.loss is not None:
+        loss = jnp.reshape(task.loss(estimate[None], channel[None]), ())
+    report = Gradients(loss, error_db, None, outputs.saturated)
     if not adaptive:
-        return error_db, report
+        return loss, report
     # The assessor has weights of its own, so these terms do not pull on the estimate.
-    misjudged = jnp.abs(outputs["predicted_nmse_db"] - jax.lax.stop_gradient(error_db))
-    misjudged += blind * jnp.abs(outputs["noise_db"] - relative_noise_db(observation))
-    return error_db + 0.02 * misjudged, report
+    misjudged = jnp.abs(outputs.predicted_nmse_db - jax.lax.stop_gradient(error_db))
+    misjudged += blind * jnp.abs(outputs.noise_db - relative_noise_db(problem))
+    return loss + 0.02 * misjudged, report
 
 
-def _chunk_gradients(
-    shared: Any, chunk: Any, architecture: Architecture, geometry: Geometry, remat: bool
-) -> Gradients:
+def _chunk_gradients(shared: Any, chunk: Any, task: Task, geometry: Geometry) -> Gradients:
     weights, seed, scenario, sampling, snr_db = shared
 
     def one(place: Array, channel: Array | None) -> Gradients:
         example = draw_example(example_key(seed, place), scenario, channel, sampling, snr_db)
-        gradient, (error_db, saturated) = jax.grad(_loss, has_aux=True)(
-            weights, example, architecture, geometry, remat
-        )
-        return Gradients(error_db, ravel_pytree(gradient)[0], saturated)
+        if not task.differentiate:
+            return _loss(weights, example, task, geometry)[1]
+        gradient, report = jax.grad(_loss, has_aux=True)(weights, example, task, geometry)
+        return report._replace(slopes=ravel_pytree(gradient)[0])
 
     if len(chunk[0]) > 1:
         return jax.vmap(one)(*chunk)
@@ -135,7 +181,7 @@ def _chunk_gradients(
 
 def gradients(
     weights: Weights,
-    architecture: Architecture,
+    task: Task,
     recipe: Recipe,
     source: Source,
     stream: int,
@@ -148,9 +194,9 @@ def gradients(
     if channels is not None:
         shuffled = np.random.default_rng([recipe.seed, step]).permutation(len(channels))
         channels = channels[np.resize(shuffled, count)]
-    ranges = (np.array(pair, np.float32) for pair in (source.sampling, recipe.snr_range()))
+    ranges = (np.array(pair, np.float32) for pair in (source.sampling, source.snr_db))
     shared = weights, np.uint32(recipe.seed), source.scenario, *ranges
-    static = architecture, source.geometry, recipe.rematerialises()
+    static = task, source.geometry
     on_cpu = jax.default_backend() == "cpu"
     chunk = 1 if on_cpu else min(recipe.batch, chunk_size(source.geometry.entries))
 

@@ -1,6 +1,5 @@
 """The training loop."""
 
-import dataclasses
 import hashlib
 import json
 import time
@@ -13,16 +12,34 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxmc.estimators.admm.unrolled import UnrolledNetwork
 from jaxmc.files.aside import keeping_other_work
 from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.errors import FilePath
 from jaxmc.files.output import check_place
-from jaxmc.learning.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from jaxmc.learning.examples import TRAINING, VALIDATION, Gradients, gradients, sources_of
-from jaxmc.learning.model import Architecture, Model
-from jaxmc.learning.recipe import Recipe
+from jaxmc.learning.archive import FORMATS
+from jaxmc.learning.checkpoint import (
+    Checkpoint,
+    checkpoint_format,
+    load_checkpoint,
+    save_checkpoint,
+)
+from jaxmc.learning.examples import (
+    TRAINING,
+    VALIDATION,
+    Gradients,
+    Loss,
+    Source,
+    Task,
+    gradients,
+    sources_of,
+)
+from jaxmc.learning.loss import checked_loss, loss_name
+from jaxmc.learning.model import RECIPE_FIELDS, Architecture, Model
+from jaxmc.learning.recipe import BEYOND_THE_PAPER, Recipe
+from jaxmc.learning.search import Objective, best_table
 from jaxmc.learning.storage import load_model, save_model
-from jaxmc.link.arrays import array_shape
+from jaxmc.link.arrays import AntennaArray, array_shape
 from jaxmc.runtime.processes import check_same_progress, is_leader
 
 # Called with the work done, the work in all, and a few words on the latest result.
@@ -31,7 +48,9 @@ Progress = Callable[[int, int, str], None]
 
 _VALIDATIONS = 12
 _CHECKPOINT_SECONDS = 5
-_STRUCTURE = tuple(name for name in Architecture._fields if name not in ("snr_db", "sampling"))
+# What a channel that fails outright counts as, so that such weights are never kept.
+_FAILURE_DB, _FAILURE_LOSS = 100.0, 1e30
+_STRUCTURE = tuple(name for name in RECIPE_FIELDS if name not in ("snr_db", "sampling"))
 
 
 def train(
@@ -39,6 +58,7 @@ def train(
     *,
     out: FilePath | None = None,
     progress: Progress | None = None,
+    loss: Loss | None = None,
     **options: Any,
 ) -> Model:
     """Train a model, and return the weights that did best on the validation draws.
@@ -48,20 +68,31 @@ def train(
         out: Where to save the model. Meanwhile `<out>.checkpoint` holds the progress, and the
             same call resumes from it to the same result.
         progress: Called after each step with (steps done, steps in all, status text).
+        loss: `loss(estimates, channels)` gives one figure for each channel, to be minimised in
+            place of the NMSE in dB.
         **options: Recipe keys, which override the file's: `kind`, `layers`, `steps`, `rx`,
             `tx`, `pilots`, `snr_db`, `channels`, `start` and the rest in docs/training.md.
     """
     with jax.enable_x64(False):
-        run = _Run(Recipe.load(recipe, options), recipe, options)
+        saved = Path(f"{out}.checkpoint")
+        resuming = out is not None and saved.exists()
+        # A run ends as the release that began it would have ended it.
+        run = _Run(recipe, options, loss, checkpoint_format(saved) if resuming else FORMATS[-1])
         if out is None:
             return run.finish(run.fresh(), None, progress)
         if is_leader():
             check_place(out)
-        refuse_overwriting(out, recipe, run.recipe.channels, run.recipe.start)
-        saved = Path(f"{out}.checkpoint")
-        state = load_checkpoint(saved, run.fresh(), run.identity) if saved.exists() else run.fresh()
+        inputs = recipe, run.recipe.channels, run.recipe.start
+        refuse_overwriting(out, *(name for name in inputs if not isinstance(name, np.ndarray)))
+        state = load_checkpoint(saved, run.fresh(), run.identity) if resuming else run.fresh()
         check_same_progress(state.step)
-        model = run.finish(state, saved if is_leader() else None, progress)
+        try:
+            model = run.finish(state, saved if is_leader() else None, progress)
+        except _DivergenceError:
+            # Resuming would diverge again, and the checkpoint would refuse another learning rate.
+            if is_leader():
+                saved.unlink(missing_ok=True)
+            raise
         if is_leader():
             with keeping_other_work(out) as staged:
                 save_model(model, staged)
@@ -77,22 +108,43 @@ def untrained(kind: str = "unrolled", *, layers: int = 20, **options: Any) -> Mo
     recipe = Recipe.load(None, options | {"kind": kind, "layers": layers})
     if recipe.start is not None:
         raise ValueError("An untrained model has no start. Use load_model for a stored one.")
-    architecture = recipe.architecture([source.geometry for source in sources_of(recipe)])
+    architecture = _architecture(recipe, sources_of(recipe), FORMATS[-1])
     return Model(architecture, architecture.initial_weights(recipe.seed))
+
+
+def _architecture(recipe: Recipe, sources: list[Source], version: int) -> Architecture:
+    return recipe.architecture(None if recipe.channels is None else sources[0].geometry, version)
+
+
+class _DivergenceError(ValueError):
+    pass
 
 
 class _Run:
     """What stays fixed while a recipe trains."""
 
-    def __init__(self, recipe: Recipe, path: FilePath | None, options: dict[str, Any]) -> None:
+    def __init__(
+        self, path: FilePath | None, options: dict[str, Any], loss: Loss | None, version: int
+    ) -> None:
+        recipe = Recipe.load(path, options)
         start = None if recipe.start is None else load_model(recipe.start)
         if start is not None:
+            if not isinstance(start, Model):
+                raise ValueError(f"{recipe.start} is a site, which has no weights to fine-tune.")
             recipe = _continuing(start, path, options)
         self.recipe, self.sources = recipe, sources_of(recipe)
-        self.architecture = recipe.architecture([source.geometry for source in self.sources])
-        if start is not None:
-            self.architecture = start._architecture
-        weights = start.weights if start else self.architecture.initial_weights(recipe.seed)
+        if start is None:
+            self.architecture = _architecture(recipe, self.sources, version)
+            weights = self.architecture.initial_weights(recipe.seed)
+            if self.architecture.steered:
+                weights = UnrolledNetwork.made_relative(weights)
+        else:
+            self.architecture, weights = start._architecture, start.weights
+            if _architecture(recipe, self.sources, version).reader:
+                self.architecture = self.architecture._replace(version=version)
+                weights = self.architecture.initial_weights(recipe.seed) | weights
+        self.searches = recipe.kind == "constant" and start is None and version > 1
+        self.version = self.architecture.version
         self.initial, unravel = ravel_pytree(weights)
         self.unravel = jax.jit(unravel)
         shares = np.array([source.weight for source in self.sources], float)
@@ -102,7 +154,12 @@ class _Run:
             "channel data": self.sources[0].fingerprint(),
             "starting weights": start and hashlib.sha256(np.asarray(self.initial).data).hexdigest(),
         }
-        self.optimiser = _adam(recipe.rate(), recipe.steps)
+        self.criterion = "validation_nmse_db"
+        if loss is not None:
+            self.options["loss"], self.criterion = loss_name(loss), "validation_loss"
+            loss, self.identity["loss"] = checked_loss(loss, self.sources[0].geometry.channel_shape)
+        self.task = Task(self.architecture, loss, recipe.rematerialises())
+        self.optimiser = _adam(recipe.rate(self.version), recipe.steps)
         self.update = jax.jit(self._update)
 
     def fresh(self) -> Checkpoint:
@@ -115,18 +172,22 @@ class _Run:
                 progress(state.step, 0, note)
         if not state.history:
             state = self._validate(state)
+            if self.searches:
+                if progress:
+                    progress(0, steps, "searching for the best triple")
+                state = state._replace(weights=self._search())
         while state.step < steps:
             state = self._step(state)
             due = state.step % -(-steps // _VALIDATIONS) == 0 or state.step == steps
             if due:
                 state = self._validate(state)
             if saved and (due or time.monotonic() > last_saved + _CHECKPOINT_SECONDS):
-                save_checkpoint(saved, state, self.identity)
+                save_checkpoint(saved, state, self.identity, self.version)
                 last_saved = time.monotonic()
             if progress:
                 score = state.history[-1]["validation_nmse_db"]
                 progress(state.step, steps, f"validation {score:.2f} dB")
-        kept = min(state.history, key=lambda entry: entry["validation_nmse_db"])
+        kept = min(state.history, key=lambda entry: entry[self.criterion])
         if (share := kept.get("rank_too_small")) and self.recipe.start is None:
             warnings.warn(
                 f"Rank {self.recipe.rank} was too small to be exact in {share:.0%} of the "
@@ -135,6 +196,25 @@ class _Run:
             )
         record = {"recipe": self.options, "history": state.history}
         return Model._trained(self.architecture, self.unravel(state.best), record)
+
+    def _search(self) -> Any:
+        """A constant model's weights, from searches on training draws."""
+        task, draws = self.task._replace(differentiate=False), 2 * self.recipe.batch
+
+        def objective_at(snr_db: float, sampling: float) -> Objective:
+            point: dict[str, Any] = {"snr_db": (snr_db, snr_db), "sampling": (sampling, sampling)}
+            sources = [source._replace(**point) for source in self.sources]
+
+            def objective(logs: np.ndarray) -> float:
+                shared = np.zeros(self.architecture.layout()["shared"].shape, np.float32)
+                shared += logs[:, None]
+                found = self._survey({"shared": shared}, task, sources, TRAINING, draws)
+                return self._mean([part.loss for part in found])
+
+            return objective
+
+        ranges = self.architecture.snr_db, self.architecture.sampling
+        return best_table(objective_at, *ranges, self.recipe.layers).astype(np.float32).ravel()
 
     def _update(self, weights: Any, optimiser: Any, gradient: Any) -> tuple[Any, Any]:
         change, optimiser = self.optimiser.update(gradient, optimiser)
@@ -145,42 +225,57 @@ class _Run:
         chosen = np.random.default_rng([recipe.seed, state.step]).choice(
             len(self.sources), p=self.shares
         )
-        errors, slopes, _ = self._examples(state, chosen, TRAINING, state.step, recipe.batch)
-        usable = np.isfinite(errors) & np.isfinite(slopes).all(axis=1)
+        weights, source = self.unravel(state.weights), self.sources[chosen]
+        losses, errors, slopes, _ = gradients(
+            weights, self.task, recipe, source, TRAINING, state.step, recipe.batch
+        )
+        usable = np.isfinite(losses) & np.isfinite(errors) & np.isfinite(slopes).all(axis=1)
         if not usable.any():
-            raise ValueError(
+            remedy = "" if self.task.loss is None else ", or check the loss and its derivative"
+            raise _DivergenceError(
                 f"Training diverged at step {state.step}: no gradient is finite. "
-                "Lower learning_rate."
+                f"Lower learning_rate{remedy}."
             )
         gradient = _robust_mean(slopes[usable])
+        if self.architecture.steered:
+            # With feedback, a whole batch can be steep, and Adam would follow it for many steps.
+            gradient /= np.linalg.norm(gradient.astype(np.float64)) + 1e-12
         weights, optimiser = self.update(state.weights, state.optimiser, gradient)
         recent = [*state.recent, float(errors[usable].mean())]
         return Checkpoint(state.step + 1, state.history, recent, weights, state.best, optimiser)
 
     def _validate(self, state: Checkpoint) -> Checkpoint:
-        counts = np.ceil(self.shares * self.recipe.validation).astype(int)
-        found = [self._examples(state, i, VALIDATION, i, n) for i, n in enumerate(counts)]
-        errors = [part.nmse_db for part in found]
-        # A channel that fails outright counts as 100 dB, so that such weights are never kept.
-        score = float(self.shares @ [np.where(np.isfinite(e), e, 100).mean() for e in errors])
-        improved = all(score < entry["validation_nmse_db"] for entry in state.history)
-        entry = {
+        weights, draws = self.unravel(state.weights), self.recipe.validation
+        found = self._survey(weights, self.task, self.sources, VALIDATION, draws)
+        entry: dict[str, Any] = {
             "step": state.step,
             "training_nmse_db": float(np.mean(state.recent)) if state.recent else None,
-            "validation_nmse_db": score,
+            "validation_nmse_db": self._mean([part.nmse_db for part in found], _FAILURE_DB),
         }
+        if self.task.loss is not None:
+            entry["validation_loss"] = self._mean([part.loss for part in found])
+        improved = all(entry[self.criterion] < old[self.criterion] for old in state.history)
         if self.architecture.rank is not None:
             entry["rank_too_small"] = float(self.shares @ [part.saturated.mean() for part in found])
         best = state.weights if improved else state.best
-        return state._replace(history=[*state.history, entry], recent=[], best=best)
+        state = state._replace(history=[*state.history, entry], recent=[], best=best)
+        if self.architecture.steered and entry[self.criterion] > state.history[0][self.criterion]:
+            # Thresholds that remove everything leave no gradient to come back by.
+            return state._replace(weights=best)
+        return state
 
-    def _examples(
-        self, state: Checkpoint, source: int, stream: int, step: int, count: int
-    ) -> Gradients:
-        weights = self.unravel(state.weights)
-        return gradients(
-            weights, self.architecture, self.recipe, self.sources[source], stream, step, count
-        )
+    def _survey(
+        self, weights: Any, task: Task, sources: list[Source], stream: int, draws: int
+    ) -> list[Gradients]:
+        """The same draws of a stream in every call, from each source by its share."""
+        counts = np.ceil(self.shares * draws).astype(int)
+        return [
+            gradients(weights, task, self.recipe, source, stream, number, count)
+            for number, (source, count) in enumerate(zip(sources, counts, strict=True))
+        ]
+
+    def _mean(self, figures: list[np.ndarray], failure: float = _FAILURE_LOSS) -> float:
+        return float(self.shares @ [np.where(np.isfinite(f), f, failure).mean() for f in figures])
 
 
 def _adam(rate: float, steps: int) -> Any:
@@ -211,10 +306,24 @@ def _continuing(start: Model, path: FilePath | None, options: dict[str, Any]) ->
 
 def _recorded(recipe: Recipe) -> dict[str, Any]:
     """The recipe as plain JSON, without the folders of the machine that ran it."""
-    options = dataclasses.asdict(recipe)
+    options = dict(vars(recipe))
+    if isinstance(recipe.channels, np.ndarray):
+        options["channels"] = f"an array of shape {recipe.channels.shape}"
     options |= {name: Path(options[name]).name for name in ("channels", "start") if options[name]}
-    options |= {side: array_shape(side, options[side]) for side in ("rx", "tx") if options[side]}
+    options |= {side: _described(options[side]) for side in ("rx", "tx") if options[side]}
+    for name in *BEYOND_THE_PAPER, "wideband":
+        if options[name] is None:
+            del options[name]
     # A value and a list of that one value are the same option.
     for name in "rx", "tx", "pilots", "sampling", "snr_db":
         options[name] = np.squeeze(options[name]).tolist()
-    return json.loads(json.dumps(options, default=lambda value: np.asarray(value).tolist()))
+    return json.loads(json.dumps(options, default=_plain))
+
+
+def _described(size: Any) -> Any:
+    shape = array_shape("An array", size)
+    return shape if isinstance(shape, tuple) else repr(shape)
+
+
+def _plain(value: Any) -> Any:
+    return repr(value) if isinstance(value, AntennaArray) else np.asarray(value).tolist()

@@ -11,12 +11,15 @@ import jax
 import numpy as np
 
 from jaxmc.estimators.admm.adaptive import AdaptiveNetwork, Extensions
+from jaxmc.estimators.admm.operating_point import PolynomialNetwork, Range, TableNetwork
 from jaxmc.estimators.admm.paper import Schedule
-from jaxmc.estimators.admm.unrolled import Range, UnrolledNetwork
-from jaxmc.estimators.base import Estimator, Outputs, run
+from jaxmc.estimators.admm.unrolled import UnrolledNetwork
+from jaxmc.estimators.base import Estimator, run
 from jaxmc.estimators.controller import Layout, Weights, initial_weights
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.observation import Observation
+from jaxmc.estimators.outputs import Outputs
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation
+from jaxmc.link.problem import Problem
 from jaxmc.link.pytree import TRACED, register_pytree
 
 KINDS = ("unrolled", "constant", "adaptive")
@@ -35,20 +38,44 @@ class Architecture(NamedTuple):
     controller: bool
     snr_db: Range
     sampling: Range
+    version: int = 1  # the format that gives the weights their meaning
+
+    @property
+    def steered(self) -> bool:
+        return self.kind == "unrolled" and self.version > 1
+
+    @property
+    def reader(self) -> bool:
+        """Whether it has learned to read delay-angle maps."""
+        return self.kind == "adaptive" and self.version > 1
+
+    @property
+    def _open_loop(self) -> type[PolynomialNetwork]:
+        return TableNetwork if self.version > 1 else PolynomialNetwork
 
     def layout(self) -> Layout:
         if self.kind == "adaptive":
-            return AdaptiveNetwork.layout(self.layers, self.width)
-        return UnrolledNetwork.layout(self.layers, tied=self.kind == "constant")
+            return AdaptiveNetwork.layout(self.layers, self.width, self.reader)
+        if self.steered:
+            return UnrolledNetwork.layout(self.layers, self.width)
+        return self._open_loop.layout(self.layers, tied=self.kind == "constant")
 
     def initial_weights(self, seed: int) -> Weights:
-        return initial_weights(self.layout(), seed)
+        draw = UnrolledNetwork.initial_weights if self.steered else initial_weights
+        return draw(self.layout(), seed)
 
     def network(self, weights: Weights) -> Any:
         if self.kind == "adaptive":
-            extensions = Extensions(self.oversampling, self.garrote, self.context, self.controller)
+            extensions = Extensions(
+                self.oversampling, self.garrote, self.context, self.controller, self.reader
+            )
             return AdaptiveNetwork(weights, self.rank, extensions)
-        return UnrolledNetwork(weights, self.layers, self.snr_db, self.sampling, self.rank)
+        if self.steered:
+            return UnrolledNetwork(weights, self.rank)
+        return self._open_loop(weights, self.layers, self.snr_db, self.sampling, self.rank)
+
+
+RECIPE_FIELDS = tuple(name for name in Architecture._fields if name != "version")
 
 
 def _fingerprint(weights: Weights) -> str | None:
@@ -109,7 +136,7 @@ class Model(Estimator):
                 )
         return dataclasses.replace(self, weights=dict(weights))
 
-    def schedules(self, observation: Observation) -> Schedule:
+    def schedules(self, observation: AnyObservation) -> Schedule:
         """The (rho, tau_h, tau_s) used on each channel, each of shape (..., layers).
 
         They are in `ADMM`'s units: `ADMM(rho, tau_h, tau_s, iterations=layers)` replays the model
@@ -120,14 +147,20 @@ class Model(Estimator):
                 "An adaptive model extends the paper's step, so no (rho, tau_h, tau_s) describes "
                 "it. Use an unrolled or a constant model."
             )
-        return run(self, observation, ("schedule",))["schedule"]
+        return run(self, observation, ("schedule",)).schedule
 
     def __repr__(self) -> str:
         return f"Model({self._architecture.kind}, {self._architecture.layers} layers)"
 
     @property
     def _presumes_unit_power(self) -> bool:
+        if self._architecture.steered:
+            relative = self.weights["relative"]
+            return isinstance(relative, jax.core.Tracer) or bool(relative < 1)
         return self._architecture.kind != "adaptive"
 
-    def _solve(self, observation: Observation, geometry: Geometry) -> Outputs:
-        return self._architecture.network(self.weights)(observation, geometry)
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        return self._architecture.network(self.weights)(problem, geometry)
+
+    def _consult(self, problem: Problem, geometry: Geometry, blind: jax.Array) -> Outputs:
+        return self._architecture.network(self.weights)(problem, geometry, blind=blind)

@@ -10,17 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.estimators.admm.unrolled import Range
+from jaxmc.estimators.admm.operating_point import Range
 from jaxmc.files.toml import read_toml
-from jaxmc.learning.model import KINDS, Architecture
-from jaxmc.link.arrays import ArraySize, Geometry, array_shape
+from jaxmc.learning.archive import FORMATS
+from jaxmc.learning.model import KINDS, RECIPE_FIELDS, Architecture
+from jaxmc.link.arrays import ArraySize
 from jaxmc.link.checks import check_choice, check_positive, check_seed, whole_number
+from jaxmc.link.geometry import Geometry
 from jaxmc.simulation.pilots import check_pilots
-from jaxmc.simulation.scenario import DEFAULT_SAMPLING, Scenario, geometry_of
+from jaxmc.simulation.scenario import DEFAULT_SAMPLING, Scenario, geometry_of, slot_count
 
-_LARGEST = {"layers": 10_000, "width": 1024, "oversampling": 4}
+_LARGEST = {"layers": 10_000, "width": 1024, "oversampling": 4, "batch": 10**5, "validation": 10**6}
+_STATISTICS = ("model", "paths", "spread_deg", "k_factor_db")
+# Keys for links beyond the paper's. A model's record names them only where they are set.
+BEYOND_THE_PAPER = (
+    "subcarriers",
+    "delay_spread",
+    "rx_beams",
+    "tx_beams",
+    "codebook",
+    "phase_bits",
+    "phase_error_deg",
+    "gain_error_db",
+)
+_LINK_KEYS = (*_STATISTICS, *BEYOND_THE_PAPER, "pilots", "sampling", "snr_db")
 _DEFAULT_SIDE = 64
 _REMAT_LAYERS = 40
+_RATES = {"unrolled": 0.1, "constant": 0.03, "adaptive": 3e-3}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,12 +60,21 @@ class Recipe:
     model: str = "paths"
     spread_deg: float = 5.0
     k_factor_db: float | None = None
-    channels: str | None = None
+    channels: Any = None  # a file's name, or an array
     var: str | None = None
     axes: str | None = None
     pilots: Any = None
     sampling: Any = None
     snr_db: Any = 30.0
+    wideband: bool | None = None  # of `channels`; a simulated link has `subcarriers`
+    subcarriers: int | None = None
+    delay_spread: float | None = None
+    rx_beams: int | None = None
+    tx_beams: int | None = None
+    codebook: str | None = None
+    phase_bits: int | None = None
+    phase_error_deg: float | None = None
+    gain_error_db: float | None = None
 
     steps: int = 1200
     batch: int = 4
@@ -62,7 +87,9 @@ class Recipe:
         for name in "start", "channels":
             if isinstance(getattr(self, name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(getattr(self, name)))
-        for name in "start", "channels", "var":
+        if not isinstance(self.channels, str | None):
+            object.__setattr__(self, "channels", _channel_array(self.channels, bool(self.wideband)))
+        for name in "start", "var":
             if not isinstance(getattr(self, name), str | None):
                 raise ValueError(
                     f"{name} must be a name, not {type(getattr(self, name)).__name__}."
@@ -73,18 +100,22 @@ class Recipe:
                 raise ValueError(f"{name} must be at most {_LARGEST[name]}.")
         if self.rank is not None:
             whole_number("rank", self.rank)
-        for name in "garrote", "context", "controller", "remat":
+        for name in "garrote", "context", "controller", "remat", "wideband":
             if getattr(self, name) not in (True, False, None):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         check_seed(self.seed)
-        for name in "learning_rate", "spread_deg", "k_factor_db":
+        for name in "learning_rate", "spread_deg", "k_factor_db", "delay_spread":
             if not isinstance(getattr(self, name), numbers.Real | None):
                 raise ValueError(f"{name} must be one number, not {getattr(self, name)!r}.")
         check_positive("learning_rate", self.learning_rate)
         if self.pilots is not None and self.sampling is not None:
             raise ValueError("Give pilots or sampling, not both.")
-        if self.arrays is not None and (self.rx, self.tx, self.channels) != (None, None, None):
+        if self.arrays is not None and any(
+            x is not None for x in (self.rx, self.tx, self.channels)
+        ):
             raise ValueError("arrays lists the sizes to simulate: drop it, or rx, tx and channels.")
+        if self.wideband and self.channels is None and self.subcarriers is None:
+            raise ValueError("wideband describes given channels. To simulate, give subcarriers.")
         _range("snr_db", self.snr_db)
 
     @classmethod
@@ -104,49 +135,84 @@ class Recipe:
             raise ValueError(f"Unknown recipe key {unknown[0]!r}. The keys: {', '.join(known)}.")
         return cls(**(defaults or {}) | keys | options)
 
-    def links(self) -> list[tuple[Scenario, float]]:
-        """The simulated links, each with its weight among the training steps."""
-        rx, tx = (_DEFAULT_SIDE if size is None else size for size in (self.rx, self.tx))
-        rows = [(rx, tx, 1)] if self.arrays is None else self.arrays
+    def links(self) -> list[tuple["Recipe", float]]:
+        """A recipe for each simulated link, with its weight among the training steps."""
+        if self.arrays is None:
+            return [(self, 1)]
         sequence = list | tuple
         if not (
-            isinstance(rows, sequence)
-            and rows
-            and all(isinstance(row, sequence) and len(row) == 3 for row in rows)
+            isinstance(self.arrays, sequence)
+            and self.arrays
+            and all(isinstance(row, sequence) and len(row) in (3, 4) for row in self.arrays)
         ):
             raise ValueError(f"arrays must be a list of [rx, tx, weight], not {self.arrays!r}.")
-        check_positive("A weight in arrays", [row[2] for row in rows])
-        statistics = {name: getattr(self, name) for name in ("model", "spread_deg", "k_factor_db")}
-        return [
-            (Scenario(array_shape("rx", rx), array_shape("tx", tx), self.paths, 1, **statistics), w)
-            for rx, tx, w in rows
-        ]
+        check_positive("A weight in arrays", [row[2] for row in self.arrays])
+        return [(self._link(rx, tx, *own), weight) for rx, tx, weight, *own in self.arrays]
+
+    def _link(self, rx: ArraySize, tx: ArraySize, own: Any = None) -> "Recipe":
+        own = {} if own is None else own
+        if not isinstance(own, dict) or set(own) - set(_LINK_KEYS):
+            raise ValueError(
+                f"A row of arrays may end in a table of {', '.join(_LINK_KEYS)}, not in {own!r}."
+            )
+        replaced: dict[str, Any] = {
+            dropped: None for chosen, dropped in _ALTERNATIVES if chosen in own
+        }
+        return dataclasses.replace(self, arrays=None, rx=rx, tx=tx, **replaced | own)
+
+    def scenario(self, geometry: Geometry | None = None) -> Scenario:
+        """The link, on the arrays and the band of a user's channels if those are given."""
+        options = {name: getattr(self, name) for name in (*_STATISTICS, *BEYOND_THE_PAPER)}
+        rx, tx = geometry or (
+            _DEFAULT_SIDE if size is None else size for size in (self.rx, self.tx)
+        )
+        if geometry is not None:
+            options["subcarriers"] = geometry.subcarriers
+        all_pairs = (
+            (self.rx_beams or self.tx_beams) and self.pilots is None and self.sampling is None
+        )
+        given = {name: value for name, value in options.items() if value is not None}
+        return Scenario(rx, tx, pilots=None if all_pairs else 1, **given)
 
     def sampling_range(self, geometry: Geometry) -> Range:
-        """The least and the greatest share of entries that is observed."""
+        """The least and the greatest share of entries, or of pairs of beams, that is observed."""
+        scenario = self.scenario(geometry)
+        slots = slot_count(scenario)
+        if scenario.pilots is None:
+            return 1.0, 1.0
         if self.pilots is not None:
             low, high = _range("pilots", self.pilots)
             for count in np.ravel(self.pilots).tolist():
-                check_pilots(count, geometry.entries)
-            return low / geometry.entries, high / geometry.entries
+                check_pilots(count, slots)
+            return low / slots, high / slots
         low, high = _range("sampling", DEFAULT_SAMPLING if self.sampling is None else self.sampling)
         if not 0 < low <= high <= 1:
             raise ValueError(f"sampling must be above 0 and at most 1, not {self.sampling!r}.")
         return low, high
 
-    def architecture(self, geometries: list[Geometry] | None = None) -> Architecture:
-        geometries = geometries or [geometry_of(scenario) for scenario, _ in self.links()]
-        sampling = _range("sampling", [self.sampling_range(geometry) for geometry in geometries])
-        stated = Architecture(*(getattr(self, name) for name in Architecture._fields))
-        return stated._replace(snr_db=self.snr_range(), sampling=sampling)
+    def architecture(
+        self, geometry: Geometry | None = None, version: int = FORMATS[-1]
+    ) -> Architecture:
+        """As files of that format mean it. `geometry` is that of a user's channels."""
+        links = [link for link, _ in self.links()]
+        shares = [link.sampling_range(geometry or geometry_of(link.scenario())) for link in links]
+        reads_delays = self.context and any((geometry or link).subcarriers for link in links)
+        return Architecture(*(getattr(self, name) for name in RECIPE_FIELDS))._replace(
+            snr_db=_range("snr_db", [link.snr_range() for link in links]),
+            sampling=_range("sampling", shares),
+            # The lowest format that holds the model, so that earlier releases read all they can.
+            version=version if self.kind != "adaptive" or reads_delays else 1,
+        )
 
     def snr_range(self) -> Range:
         return _range("snr_db", self.snr_db)
 
-    def rate(self) -> float:
+    def rate(self, version: int) -> float:
         # Draws from one point agree on the gradient, so a long run can start with longer steps.
         one_point = all(np.size(x) == 1 for x in (self.pilots, self.sampling, self.snr_db))
         usual = 3e-3 if self.kind == "adaptive" else 0.3 if one_point and self.steps >= 200 else 0.1
+        if version > 1:
+            usual = _RATES[self.kind]
         return self.learning_rate or (usual if self.start is None else usual / 4)
 
     def rematerialises(self) -> bool:
@@ -161,6 +227,19 @@ _ALTERNATIVES = (
     ("tx", "arrays"),
     ("channels", "arrays"),
 )
+
+
+def _channel_array(given: Any, wideband: bool) -> np.ndarray:
+    """Matrices with any batch axes, as (count, rx, tx) or (count, subcarriers, rx, tx)."""
+    channels = np.asarray(given)
+    if channels.dtype.kind not in "iufc" or channels.ndim < 2 + wideband or not channels.size:
+        raise ValueError(
+            "channels must be a file's name or numbers of shape (..., rx, tx), not "
+            f"{type(given).__name__} of shape {channels.shape}."
+        )
+    if np.ma.is_masked(given) or not np.isfinite(channels).all():
+        raise ValueError("channels has masked, NaN or infinite entries. Give full matrices.")
+    return channels.reshape(-1, *channels.shape[-2 - wideband :])
 
 
 def _range(name: str, value: Any) -> Range:

@@ -2,31 +2,39 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.auto.judge import JUDGE_LAYOUT
+from jaxmc.estimators.auto.scout import SCOUT_LAYOUT
 from jaxmc.estimators.controller import Weights
 from jaxmc.files.errors import FilePath
+from jaxmc.learning import site
 from jaxmc.learning.archive import check_arrays, read_archive, write_archive
-from jaxmc.learning.model import Architecture, Model
+from jaxmc.learning.model import RECIPE_FIELDS, Model
 from jaxmc.learning.recipe import Recipe
+from jaxmc.learning.site import Site
 
-SHIPPED_MODELS = ("unrolled", "constant", "adaptive", "fast")
+SHIPPED_MODELS = ("unrolled", "constant", "paper-tuned", "adaptive", "fast", "wideband")
 SHIPPED_FOLDER = Path(__file__).parent / "models"
 
 
-def save_model(model: Model, path: FilePath) -> None:
-    """Write a model, with its recipe, as one small file at exactly this path."""
+def save_model(model: Model | Site, path: FilePath) -> None:
+    """Write a model, with its recipe, or a site as one small file at exactly this path."""
+    if isinstance(model, Site):
+        return site.save_site(model, path)
     if not isinstance(model, Model):
         raise ValueError(f"Call save_model(model, path) with a Model, not {type(model).__name__}.")
-    header = {"architecture": model._architecture._asdict()} | model._provenance
+    fields = {name: getattr(model._architecture, name) for name in RECIPE_FIELDS}
+    header = {"architecture": fields} | model._provenance
     weights = {name: np.asarray(array, np.float32) for name, array in model.weights.items()}
-    write_archive(path, "model", header, weights)
+    write_archive(path, "model", header, weights, model._architecture.version)
 
 
-def load_model(path: FilePath) -> Model:
-    """Read a model file, or a shipped model by name: unrolled, constant, adaptive or fast."""
+def load_model(path: FilePath) -> Any:
+    """Read a `Model` or a site from its file, or a shipped model by its name as a method."""
     return _shipped_model(path) if path in SHIPPED_MODELS else _read_model(path)
 
 
@@ -35,19 +43,26 @@ def _shipped_model(name: str) -> Model:
     return _read_model(SHIPPED_FOLDER / f"{name}.npz")
 
 
+def shipped_auto() -> Auto:
+    networks = _shipped_model("adaptive"), _shipped_model("wideband")
+    return Auto(*networks, shipped_weights("judge"), shipped_weights("scout"))
+
+
 @functools.cache
-def shipped_judge() -> Weights:
-    _, weights = read_archive(SHIPPED_FOLDER / "judge.npz", "judge")
-    check_arrays(weights, JUDGE_LAYOUT)
+def shipped_weights(name: str) -> Weights:
+    _, weights = read_archive(SHIPPED_FOLDER / f"{name}.npz", name)
+    check_arrays(weights, {"judge": JUDGE_LAYOUT, "scout": SCOUT_LAYOUT}[name])
     return weights
 
 
-def _read_model(path: FilePath) -> Model:
-    header, weights = read_archive(path, "model")
+def _read_model(path: FilePath) -> Any:
+    header, weights = read_archive(path, "model", others={site.CONTENT: 1})
+    if header["content"] == site.CONTENT:
+        return site.stored_site(header, weights, shipped_auto(), path)
     try:
         # A recipe checks each field, and caps the sizes, before any network is built.
-        fields = {name: header["architecture"][name] for name in Architecture._fields}
-        architecture = Recipe(**fields).architecture()
+        fields = {name: header["architecture"][name] for name in RECIPE_FIELDS}
+        architecture = Recipe(**fields).architecture()._replace(version=header["format"])
         check_arrays(weights, architecture.layout())
     except (KeyError, TypeError, ValueError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)
@@ -56,5 +71,7 @@ def _read_model(path: FilePath) -> Model:
         ) from None
     for array in weights.values():
         array.setflags(write=False)
-    record = {name: header[name] for name in ("recipe", "history") if name in header}
+    record: dict[str, Any] = {
+        name: header[name] for name in ("recipe", "history") if name in header
+    }
     return Model._trained(architecture, dict(weights), record)

@@ -53,4 +53,7 @@ def check_snr(snr_db: Any) -> None:
         return
     snr = np.asarray(snr_db)
     if snr.ndim or snr.dtype.kind not in "iuf" or not snr >= _LOWEST_SNR_DB:
-        raise ValueError(f"snr_db must be one number (inf for no noise), not {snr_db!r}.")
+        raise ValueError(
+            f"snr_db must be one number from {_LOWEST_SNR_DB} up (inf for no noise), "
+            f"not {snr_db!r}."
+        )

@@ -1,9 +1,11 @@
-"""Dense pilots: r = w^T H f + n, with one pair of switch vectors for each of T symbols."""
+"""The paper's dense pilots, r = w^T H f + n: paired beams with their decomposition at hand."""
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
+from jaxmc.link.observation import BeamObservation
 from jaxmc.prox.linalg import adjoint, product
 
 
@@ -38,3 +40,10 @@ class DenseObservation(NamedTuple):
     values: Array
     pilots: DensePilots
     noise_var: Array
+
+    def as_beams(self) -> BeamObservation:
+        values, pilots, noise_var = self
+        if np.shape(values)[-1:] != (count := len(pilots.eigenvalues),):
+            raise ValueError(f"values has shape {np.shape(values)}, but there are {count} pilots.")
+        combiner, precoder = adjoint(pilots.combiners), pilots.precoders.T
+        return BeamObservation(values, combiner, precoder, noise_var, paired=True)

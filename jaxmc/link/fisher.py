@@ -1,4 +1,4 @@
-"""Derivatives of a sum of paths in its gains and frequencies, without forming the Jacobian."""
+"""Derivatives of a sum of paths in its gains and frequencies."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.link.arrays import Geometry, Shape, positions, responses
-from jaxmc.prox.linalg import adjoint, product, scaled
+from jaxmc.link.axes import phasors
+from jaxmc.link.geometry import Geometry, Side
+from jaxmc.link.paths import sum_of_paths
+from jaxmc.link.sensing.base import Sensing
+from jaxmc.link.sensing.entries import Entries
+from jaxmc.prox.linalg import product, scaled
 
 
-def centred_positions(shape: Shape) -> np.ndarray:
-    return positions(shape) - (np.array(shape) - 1) / 2
-
-
-def _slopes(shape: Shape) -> np.ndarray:
-    """1, and then the centred position along each axis: (1 + axes, elements)."""
-    places = centred_positions(shape).T
-    return np.concatenate([np.ones_like(places[:1]), places])
+def _slopes(side: Side) -> np.ndarray:
+    """1, and then the centred place for each frequency: (1 + frequencies, elements)."""
+    places = (side.places - side.places.mean(axis=0)).T
+    return np.concatenate([np.ones((1, places.shape[1])), places])
 
 
 def _real_times(real: Array, other: Array) -> Array:
@@ -25,29 +25,73 @@ def _real_times(real: Array, other: Array) -> Array:
 
 
 class PathModel(NamedTuple):
-    """Paths with their phase taken at the arrays' centres, which decouples it from the angles.
+    """Paths with their phase taken at the axes' centres, which decouples it from the frequencies.
 
-    Parameters are ordered as real gains, imaginary gains, and then each axis's frequencies.
+    Parameters come in kinds, each with one entry a path: the real parts of each copy's gain, the
+    imaginary parts, and then each frequency. J is the Jacobian of the samples in them.
     """
 
     geometry: Geometry
-    gains: Array
+    gains: Array  # (paths, copies)
+    frequencies: Array  # (paths, those of the rows + those of the columns)
     rx: Array  # responses, (elements, paths)
     tx: Array
 
     @classmethod
     def at(cls, geometry: Geometry, gains: Array, frequencies: Array) -> "PathModel":
-        """`frequencies` is (paths, receive axes + transmit axes)."""
-        split = len(geometry.rx)
-        rx = responses(centred_positions(geometry.rx), frequencies[:, :split])
-        tx = responses(centred_positions(geometry.tx), frequencies[:, split:])
-        return cls(geometry, gains, rx, tx)
+        split = sum(geometry.rows.widths)
+        rx = geometry.rows.respond(frequencies[:, :split])
+        return cls(
+            geometry, gains, frequencies, rx, geometry.columns.respond(frequencies[:, split:])
+        )
 
     def matrix(self) -> Array:
-        return product(self.rx * self.gains[None, :], adjoint(self.tx))
+        return sum_of_paths(self.geometry, self.gains, self.rx, self.tx)
 
-    def project(self, residual: Array) -> Array:
+    def project(self, sensing: Sensing, residual: Array) -> Array:
         """Re(J^H residual)."""
+        if self._separates(sensing):
+            return self._separable_projection(sensing.spread(residual))
+        return product(residual.conj().reshape(1, -1), self._jacobian(sensing))[0].real
+
+    def gram(self, sensing: Sensing) -> Array:
+        """Re(J^H J)."""
+        if self._separates(sensing):
+            return self._separable_gram(sensing.energies)
+        jacobian = self._jacobian(sensing)
+        parts = jnp.concatenate([jacobian.real, jacobian.imag])
+        return product(parts.T, parts)
+
+    def whole_gram(self) -> Array:
+        """`gram` with every entry observed."""
+        return self.gram(Entries(jnp.ones(self.geometry.matrix_shape, self.frequencies.dtype)))
+
+    def _separates(self, sensing: Sensing) -> bool:
+        plain = self.geometry.copies == 1 and all(axis.linear for axis in self.geometry.axes)
+        return plain and isinstance(sensing, Entries)
+
+    def _jacobian(self, sensing: Sensing) -> Array:
+        rows, columns = self.geometry.sides
+        on_rx = np.repeat(rows.selector, columns.copies, axis=1)
+        on_tx = np.tile(columns.selector, (1, rows.copies))
+
+        def sampled(rx: Array, tx: Array) -> Array:
+            """(samples, copies, paths)"""
+            left, right = (
+                scaled(vectors[:, None], jnp.asarray(on, vectors.real.dtype)[:, :, None])
+                for vectors, on in ((rx, on_rx), (tx, on_tx))
+            )
+            samples = sensing.measure_paths(left.reshape(len(rx), -1), right.reshape(len(tx), -1))
+            return samples.reshape(-1, *self.gains.T.shape)
+
+        rx_own, tx_own = jnp.split(self.frequencies, [sum(rows.widths)], axis=1)
+        moved = [sampled(slope, self.tx) for slope in rows.derive(rx_own)]
+        moved += [sampled(self.rx, slope) for slope in columns.derive(tx_own)]
+        moved = [(part * self.gains.T[None]).sum(axis=1, keepdims=True) for part in moved]
+        plain = sampled(self.rx, self.tx)
+        return jnp.concatenate([plain, 1j * plain, *moved], axis=1).reshape(len(plain), -1)
+
+    def _separable_projection(self, residual: Array) -> Array:
         rx_slopes, tx_slopes = self._slopes()
         weighted = scaled(self.tx[:, None, :], tx_slopes.T[:, :, None])
         halfway = product(residual, weighted.reshape(len(weighted), -1))
@@ -57,8 +101,8 @@ class PathModel(NamedTuple):
         sums = sums.reshape(len(rx_slopes), len(tx_slopes), -1)[on_rx, on_tx]
         return (factors.conj() * sums).real.ravel()
 
-    def gram(self, mask: Array) -> Array:
-        """Re(J^H diag(mask) J). Each column of J has rank one, so its sums separate."""
+    def _separable_gram(self, mask: Array) -> Array:
+        """Without forming J: each of its columns has rank one, so their sums separate."""
         rx_slopes, tx_slopes = self._slopes()
         (rx_weights, rx_pair), (tx_weights, tx_pair) = _pairs(rx_slopes), _pairs(tx_slopes)
         rx_real, rx_imag = _outer_parts(self.rx.conj())
@@ -69,24 +113,21 @@ class PathModel(NamedTuple):
             terms = rx_real * real - rx_imag * imag, rx_real * imag + rx_imag * real
             sums.append(lax.complex(*(product(rx_weights, term) for term in terms)))
         on_rx, on_tx, factors = self._columns()
-
-        def block(row: int, column: int) -> Array:
-            pairs = sums[tx_pair[on_tx[row], on_tx[column]]][rx_pair[on_rx[row], on_rx[column]]]
-            return (jnp.outer(factors[row].conj(), factors[column]) * pairs.reshape(count, -1)).real
-
-        kinds = range(len(factors))
-        return jnp.block([[block(row, column) for column in kinds] for row in kinds])
+        pairs = jnp.stack(sums)[tx_pair[np.ix_(on_tx, on_tx)], rx_pair[np.ix_(on_rx, on_rx)]]
+        pairs = pairs.reshape(len(factors), len(factors), count, count).transpose(0, 2, 1, 3)
+        flat = factors.ravel()
+        return (jnp.outer(flat.conj(), flat) * pairs.reshape(len(flat), -1)).real
 
     def _slopes(self) -> tuple[Array, Array]:
-        rx, tx = (jnp.asarray(_slopes(shape), self.gains.real.dtype) for shape in self.geometry)
+        rx, tx = (jnp.asarray(_slopes(side), self.gains.real.dtype) for side in self.geometry.sides)
         return rx, tx
 
     def _columns(self) -> tuple[np.ndarray, np.ndarray, Array]:
         """For each kind of parameter: its slope at either end, and its factor for each path."""
-        rx_axes, tx_axes = (len(shape) for shape in self.geometry)
+        rx_axes, tx_axes = (sum(side.widths) for side in self.geometry.sides)
         on_rx = np.array([0, 0, *range(1, rx_axes + 1), *[0] * tx_axes])
         on_tx = np.array([0, 0, *[0] * rx_axes, *range(1, tx_axes + 1)])
-        one, turned = jnp.ones_like(self.gains), 1j * self.gains
+        one, turned = jnp.ones_like(self.gains[:, 0]), 1j * self.gains[:, 0]
         return on_rx, on_tx, jnp.stack([one, 1j * one, *[-turned] * rx_axes, *[turned] * tx_axes])
 
 
@@ -109,6 +150,6 @@ def _pairs(slopes: Array) -> tuple[Array, np.ndarray]:
 
 
 def centre_phase(geometry: Geometry, frequencies: Array) -> Array:
-    """The factor that turns a gain at the first elements into one at the arrays' centres."""
-    offsets = np.concatenate([(np.array(geometry.rx) - 1) / 2, (1 - np.array(geometry.tx)) / 2])
-    return responses(offsets[None], frequencies)[0]
+    """The factor that turns a gain at the axes' origins into one at their centres: (paths, 1)."""
+    rows, columns = (side.places.mean(axis=0) for side in geometry.sides)
+    return phasors(np.concatenate([rows, -columns])[None], frequencies).T

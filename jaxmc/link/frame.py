@@ -1,63 +1,133 @@
-"""Oversampled beamspace, as DFTs of the matrix steered by fractions of a beam."""
+"""Beamspace: a tight frame in which few paths are few coefficients."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.link.arrays import Geometry, Shape, positions
+from jaxmc.link.arrays import Shape
+from jaxmc.link.axes import Axis, Uniform, times
+from jaxmc.link.geometry import Geometry, Side
+from jaxmc.link.manifolds import Manifold
+
+_LARGEST_CONSTANT = 2**18
 
 
-def _offsets(shape: Shape, oversampling: int) -> np.ndarray:
-    """Frequency offsets that split each beam evenly along each axis: (offsets, axes)."""
-    splits = tuple(oversampling if count > 1 else 1 for count in shape)
-    fractions = (positions(splits) + 0.5) / np.array(splits) - 0.5
-    return 2 * np.pi * fractions / np.array(shape)
+def _cells(axis: Axis) -> int:
+    return len(axis.grid(1, True))
 
 
-def _blur(shape: Shape, width: float) -> np.ndarray:
-    """The matrix that averages each beam with its neighbours, `width` beams wide."""
+def _steering(side: Side, oversampling: int) -> np.ndarray:
+    """Phase ramps that split each beam evenly along each uniform axis: (offsets, elements)."""
 
-    def along(count: int) -> np.ndarray:
-        steps = np.abs(np.arange(count)[:, None] - np.arange(count))
-        distance = np.minimum(steps, count - steps) / width
-        kernel = np.where(distance < 4, np.exp(-0.5 * distance**2), 0)
-        return kernel / kernel.sum(axis=1, keepdims=True)
+    def along(axis: Axis) -> np.ndarray:
+        splits = oversampling if isinstance(axis, Uniform) and axis.count > 1 else 1
+        fractions = (np.arange(splits) + 0.5) / splits - 0.5
+        return np.exp(-2j * np.pi * np.outer(fractions, np.arange(axis.count)) / axis.count)
 
-    return functools.reduce(np.kron, map(along, shape))
+    ramps = functools.reduce(np.kron, map(along, side.axes))
+    return ramps / np.sqrt(len(ramps))
 
 
 class Frame(NamedTuple):
-    """A tight frame: `synthesise(analyse(H))` is H. Coefficients are (offsets, rx, tx)."""
+    """DFTs of the matrix, steered by fractions of a beam. Other axes have a dense frame or none.
+
+    Coefficients are (offsets, row beams, column beams). `synthesise(analyse(H))` is H for every
+    channel that the arrays can have.
+    """
 
     geometry: Geometry
-    oversampling: int
+    oversampling: int = 1
 
     @property
-    def redundancy(self) -> int:
-        return int(np.prod([len(_offsets(shape, self.oversampling)) for shape in self.geometry]))
+    def cells(self) -> Shape:
+        """The beams along each axis."""
+        return tuple(map(_cells, self.geometry.axes))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        steered = sum(isinstance(axis, Uniform) and axis.count > 1 for axis in self.geometry.axes)
+        rows, columns = (math.prod(map(_cells, side.axes)) for side in self.geometry.sides)
+        return self.oversampling**steered, rows, columns
+
+    @property
+    def redundancy(self) -> float:
+        """Coefficients for each dimension."""
+        spans = (
+            a.tight_frame()[1] if isinstance(a, Manifold) else a.count for a in self.geometry.axes
+        )
+        return math.prod(self.shape) / math.prod(spans)
+
+    def fft(self, matrices: Array) -> Array:
+        """Beamspace without oversampling, and with the receive beams mirrored.
+
+        Entry-by-entry shrinkage ignores the mirror, and one FFT call is faster than two.
+        """
+        counts = tuple(axis.count for axis in self.geometry.axes)
+        grid = self._transform(matrices.reshape(matrices.shape[:-2] + counts), inverse=False)
+        return grid.reshape(matrices.shape[:-2] + self.shape[1:])
+
+    def ifft(self, beams: Array) -> Array:
+        grid = self._transform(beams.reshape(beams.shape[:-2] + self.cells), inverse=True)
+        return grid.reshape(beams.shape[:-2] + self.geometry.matrix_shape)
+
+    def unmirror(self, beams: Array) -> Array:
+        """The output of `fft` as S in H = D_R S D_T^H."""
+        axes = self.geometry.rows.axes
+        cells = self.cells[: len(axes)]
+        signs = np.array([-1 if isinstance(axis, Uniform) else 1 for axis in axes])
+        indices = signs[:, None] * np.indices(cells).reshape(len(cells), -1)
+        return beams[..., np.ravel_multi_index(tuple(indices), cells, mode="wrap"), :]
 
     def analyse(self, matrix: Array) -> Array:
-        return self.geometry.fft(self._steering(matrix) * matrix[None])
+        return self.fft(self._ramps(matrix) * matrix[None])
 
     def synthesise(self, coefficients: Array) -> Array:
-        terms = self._steering(coefficients).conj() * self.geometry.ifft(coefficients)
-        return sum_offsets(terms)
+        return sum_offsets(self._ramps(coefficients).conj() * self.ifft(coefficients))
 
-    def blur(self, energy: Array, width: float) -> Array:
-        """Average an (rx, tx) map of beam energies over neighbouring beams."""
-        rx, tx = (jnp.asarray(_blur(shape, width), energy.dtype) for shape in self.geometry)
-        return rx @ energy @ tx
+    def blur(
+        self, energy: Array, width: float, along: Callable[[int], bool] | None = None
+    ) -> Array:
+        """Average maps of beam energies over neighbouring beams, along all axes or chosen ones."""
+        grid = energy.reshape(energy.shape[:-2] + self.cells)
+        for number, axis in enumerate(self.geometry.axes):
+            place = number - len(self.cells)
+            if self.cells[number] > 1 and (along is None or along(number)):
+                grid = jnp.moveaxis(axis.blur(jnp.moveaxis(grid, place, -1), 1, width), -1, place)
+        return grid.reshape(energy.shape)
 
-    def _steering(self, like: Array) -> Array:
-        rx, tx = (
-            np.exp(-1j * _offsets(shape, self.oversampling) @ positions(shape).T)
-            for shape in self.geometry
+    def _transform(self, grid: Array, inverse: bool) -> Array:
+        axes, uniform = self.geometry.axes, []
+        for number, axis in enumerate(axes):
+            place = number - len(axes)
+            if isinstance(axis, Manifold):
+                frame = axis.tight_frame()[0]
+                frame = frame.conj() if number < len(self.geometry.rows.axes) else frame
+                moved = times(jnp.moveaxis(grid, place, -1), frame.conj().T if inverse else frame)
+                grid = jnp.moveaxis(moved, -1, place)
+            elif isinstance(axis, Uniform) and axis.count > 1:
+                uniform.append(place)
+        # XLA transforms at most three axes in one call.
+        for group in (uniform,) if len(uniform) <= 3 else (uniform[2:], uniform[:2]):
+            if group:
+                grid = (jnp.fft.ifftn if inverse else jnp.fft.fftn)(grid, axes=group, norm="ortho")
+        return grid
+
+    def _ramps(self, like: Array) -> Array:
+        rows, columns = (_steering(side, self.oversampling) for side in self.geometry.sides)
+        shape = -1, *self.geometry.matrix_shape
+        if rows.size * columns.size <= _LARGEST_CONSTANT:
+            return jnp.asarray(np.einsum("ar,bt->abrt", rows, columns).reshape(shape), like.dtype)
+        # The barrier keeps XLA from folding the product into one huge constant.
+        left, right = jax.lax.optimization_barrier(
+            (jnp.asarray(rows, like.dtype), jnp.asarray(columns, like.dtype))
         )
-        steering = np.einsum("ar,bt->abrt", rx, tx).reshape(-1, *self.geometry.matrix_shape)
-        return jnp.asarray(steering / np.sqrt(len(steering)), like.dtype)
+        return (left[:, None, :, None] * right[None, :, None, :]).reshape(shape)
 
 
 def sum_offsets(terms: Array) -> Array:

@@ -1,12 +1,15 @@
-"""What an estimator is given."""
+"""What users measured: entries of channels, or channels through beams."""
 
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.prox.linalg import peak, safe_sqrt, scaled, squared_modulus
+from jaxmc.link.sharing import register_with_sharing
+from jaxmc.prox.linalg import adjoint, product
 
 # NumPy arrays, JAX arrays and tracers are all welcome in a pytree's fields.
 ArrayField = Any
@@ -17,6 +20,7 @@ class Observation(NamedTuple):
 
     Attributes:
         values: Shape (..., rx, tx). Entries outside `mask` never affect a result, even NaN.
+            Cells that a `numpy.ma` array masks count as outside it.
         mask: True where an entry was measured; the shape of `values`, or one (rx, tx) for all.
         noise_var: Noise variance in the units of `values` squared: a scalar, one per channel,
             or None when it is unknown.
@@ -27,62 +31,75 @@ class Observation(NamedTuple):
     noise_var: ArrayField = None
 
 
-def check_shapes(observation: Observation) -> None:
-    """Refuse an observation whose parts do not fit together. Works under `jit`."""
-    if not isinstance(observation, Observation):
-        raise ValueError(
-            f"Expected an Observation, not {type(observation).__name__}. "
-            "Wrap the data as jaxmc.Observation(values, mask, noise_var)."
-        )
-    shape, mask_shape = np.shape(observation.values), np.shape(observation.mask)
-    if len(shape) < 2 or 0 in shape:
-        raise ValueError(f"values must have shape (..., rx, tx) and not be empty, not {shape}.")
-    if mask_shape[-2:] != shape[-2:] or not _broadcasts(mask_shape, shape):
-        raise ValueError(
-            f"mask has shape {mask_shape} but values has {shape}. "
-            "Give a mask of the same shape, or one (rx, tx) mask for the whole batch."
-        )
-    if observation.noise_var is not None:
-        noise_shape = np.shape(observation.noise_var)
-        if not _broadcasts(noise_shape, shape[:-2]):
-            raise ValueError(
-                f"noise_var has shape {noise_shape}. "
-                f"Give a scalar, or one value per channel: shape {shape[:-2]}."
-            )
+@dataclass(frozen=True, eq=False)
+class BeamObservation:
+    """values = combiner^H H precoder + noise. A pytree, accepted wherever an `Observation` is.
 
+    Beams need not be orthogonal, independent, of unit norm or fewer than the antennas.
 
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
-
-
-def flatten_batch(observation: Observation) -> Observation:
-    """One batch axis; complex values, zero outside a 0/1 mask; real parts in one precision."""
-    values = jnp.asarray(observation.values)
-    values = values.astype(jnp.result_type(values, jnp.complex64))
-    real, batch, matrix = values.real.dtype, values.shape[:-2], values.shape[-2:]
-    observed = jnp.broadcast_to(jnp.asarray(observation.mask) != 0, values.shape)
-    noise_var = observation.noise_var
-    if noise_var is not None:
-        noise_var = jnp.broadcast_to(jnp.asarray(noise_var, real), batch).reshape(-1)
-    return Observation(
-        jnp.where(observed, values, 0).reshape(-1, *matrix),
-        observed.astype(real).reshape(-1, *matrix),
-        noise_var,
-    )
-
-
-def at_unit_power(observation: Observation) -> tuple[Observation, Array]:
-    """One channel's observation with unit power per observed entry, and the scale removed.
-
-    The scale is zero when every observed value is, so that the estimate comes back as zero.
+    Attributes:
+        values: Shape (..., rx_beams, tx_beams), or (..., T) with `paired`.
+        combiner: (rx, rx_beams), one for all or one per channel. None is the identity.
+        precoder: (tx, tx_beams), likewise.
+        noise_var: As in `Observation`: of each value, or of each antenna before combining.
+        mask: Which values were measured. None is all of them.
+        paired: Value t was measured through column t of each matrix.
+        noise_before_combining: values = combiner^H (H precoder + noise).
     """
-    values, mask, noise_var = observation
-    largest = peak(values)
-    power = squared_modulus(scaled(values, 1 / largest)).sum() / jnp.maximum(mask.sum(), 1)
-    scale = largest * safe_sqrt(power)
-    divisor = jnp.where(scale > 0, scale, 1)
-    if noise_var is not None:
-        # Through the standard deviation, since the squared scale may leave the number range.
-        noise_var = jnp.minimum(safe_sqrt(noise_var) / divisor, 1e3) ** 2
-    return Observation(scaled(values, 1 / divisor), mask, noise_var), scale
+
+    values: ArrayField
+    combiner: ArrayField
+    precoder: ArrayField
+    noise_var: ArrayField = None
+    mask: ArrayField = None
+    _: KW_ONLY
+    paired: bool = False
+    noise_before_combining: bool = False
+
+    def _replace(self, **changes: Any) -> "BeamObservation":
+        return dataclasses.replace(self, **changes)
+
+
+AnyObservation = Observation | BeamObservation
+
+
+def own_axes(observation: AnyObservation) -> dict[str, int]:
+    """For each array field in order, how many of its last axes belong to one matrix."""
+    if isinstance(observation, Observation):
+        return {"values": 2, "mask": 2, "noise_var": 0}
+    samples = 1 if observation.paired else 2
+    return {"values": samples, "combiner": 2, "precoder": 2, "noise_var": 0, "mask": samples}
+
+
+register_with_sharing(Observation, own_axes)
+register_with_sharing(BeamObservation, own_axes, static=("paired", "noise_before_combining"))
+
+
+def channel_shape(observation: AnyObservation) -> tuple[int, ...]:
+    """(..., rx, tx) of the channels behind an observation whose shapes were checked."""
+    shape = np.shape(observation.values)
+    if isinstance(observation, Observation):
+        return shape
+    beams = (shape[-1],) * 2 if observation.paired else shape[-2:]
+    pairs = zip((observation.combiner, observation.precoder), beams, strict=True)
+    sides = (count if matrix is None else np.shape(matrix)[-2] for matrix, count in pairs)
+    return (*shape[: -own_axes(observation)["values"]], *sides)
+
+
+def through_beams(channel: Array, observation: AnyObservation) -> Array:
+    """What every value of the observation would be without noise, for one channel or band."""
+    if isinstance(observation, Observation):
+        return channel
+
+    def like_channel(beams: ArrayField) -> Array:
+        beams = jnp.asarray(beams, channel.dtype)
+        return beams.reshape((1,) * (channel.ndim - beams.ndim) + beams.shape)
+
+    if observation.precoder is not None:
+        channel = product(channel, like_channel(observation.precoder))
+    if observation.combiner is None:
+        return jnp.diagonal(channel, axis1=-2, axis2=-1) if observation.paired else channel
+    combiner = like_channel(observation.combiner)
+    if observation.paired:
+        return (combiner.conj() * channel).sum(axis=-2)
+    return product(adjoint(combiner), channel)

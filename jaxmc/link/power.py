@@ -16,18 +16,24 @@ def rms(matrices: np.ndarray) -> np.ndarray:
 
 
 def to_unit_power(channels: np.ndarray) -> np.ndarray:
-    """A (count, rx, tx) batch in single precision at unit power per entry. Zero stays zero."""
+    """A (count, ..., rx, tx) batch in single precision at unit power per entry. Zero stays zero."""
     unit = np.empty(channels.shape, np.complex64)
     for start in range(0, len(channels), _BLOCK):
         block = channels[start : start + _BLOCK]
-        scale = rms(block)
-        unit[start : start + _BLOCK] = block / np.where(scale > 0, scale, 1)[:, None, None]
+        scale = rms(block.reshape(len(block), -1, block.shape[-1]))
+        unit[start : start + _BLOCK] = block / np.where(scale > 0, scale, 1).reshape(
+            -1, *(1,) * (block.ndim - 1)
+        )
     return unit
 
 
-def noise_at_snr(values: np.ndarray, mask: np.ndarray, snr_db: float) -> np.ndarray:
-    """Each channel's noise variance, if its observed power is signal and noise in this ratio."""
+def noise_at_snr(values: np.ndarray, mask: np.ndarray, snr_db: float, axes: int = 2) -> np.ndarray:
+    """Each channel's noise variance, if its observed power is signal and noise in this ratio.
+
+    The last `axes` axes are those of one channel.
+    """
     check_snr(snr_db)
+    values, mask = (x.reshape(*x.shape[:-axes], 1, -1) for x in np.broadcast_arrays(values, mask))
     energy = np.zeros(values.shape[:-2])
     for part in values.real, values.imag:
         energy += np.einsum("...ij,...ij->...", part, part, dtype=float)

@@ -1,8 +1,8 @@
-"""Frozen dataclasses as pytrees."""
+"""Frozen dataclasses and records as pytrees."""
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 
@@ -32,3 +32,35 @@ def register_pytree(cls: _Class) -> _Class:
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
+
+
+class WithExtras:
+    """A base, before a NamedTuple's, for records that gain attributes but unpack as before.
+
+    Subclasses name them in `_extras`, are given them by keyword, and are pytrees.
+    """
+
+    _extras: ClassVar[tuple[str, ...]]
+
+    def __new__(cls, *fields: Any, **named: Any) -> Self:
+        extras = {name: named.pop(name, None) for name in cls._extras}
+        record = super().__new__(cls, *fields, **named)
+        vars(record).update(extras)
+        return record
+
+    def __init_subclass__(cls) -> None:
+        def flatten(record: Any) -> tuple[list[Any], None]:
+            return [*record, *(getattr(record, name) for name in cls._extras)], None
+
+        def unflatten(_: None, parts: Iterable[Any]) -> Any:
+            names = (*cls._fields, *cls._extras)  # type: ignore[attr-defined]
+            return cls(**dict(zip(names, parts, strict=True)))
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    @classmethod
+    def _make(cls, fields: Iterable[Any]) -> Self:
+        return cls(*fields)
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | changes)  # type: ignore[attr-defined]

@@ -1,49 +1,111 @@
-"""Correlating a matrix with the response of every direction on a fine grid."""
+"""Correlating a matrix with the response of every direction and delay on a fine grid."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.link.arrays import Geometry, Shape
+from jaxmc.link.arrays import Shape
+from jaxmc.link.axes import Axis
+from jaxmc.link.geometry import Geometry, Side
 
 
 class AngleGrid(NamedTuple):
-    """Directions `oversampling` times as dense as the DFT beams, along every array axis."""
+    """Atoms a_R a_T^H, `oversampling` times as dense as the DFT beams along every axis.
+
+    Each polarisation has atoms of its own. Maps over the atoms are flat.
+    """
 
     geometry: Geometry
     oversampling: int
 
     @property
     def shape(self) -> Shape:
-        return tuple(n * self.oversampling if n > 1 else 1 for n in sum(self.geometry, ()))
+        return tuple(len(axis.grid(self.oversampling, True)) for axis in self.geometry.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def correlate(self, matrix: Array) -> Array:
-        """a_R^H matrix a_T for every direction, flattened."""
-        grid = matrix.reshape(sum(self.geometry, ()))
-        # One axis at a time, so that the padding's zeros are not transformed.
-        for count in self.shape:
-            grid = jnp.fft.fft(jnp.moveaxis(grid, 0, -1), count)
-        return grid.ravel()
+        """a_R^H matrix a_T for every atom."""
+        return self._correlate(matrix, _oriented(*self.geometry.sides))
 
     def combine(self, gains: Array) -> Array:
-        """The sum of gain a_R a_T^H over every direction: the adjoint of `correlate`."""
+        """The sum of gain a_R a_T^H over every atom: the adjoint of `correlate`."""
         grid = gains.reshape(self.shape)
-        for count in reversed(sum(self.geometry, ())):
-            grid = jnp.moveaxis(jnp.fft.ifft(grid, norm="forward")[..., :count], -1, 0)
+        for axis, receive in reversed(_oriented(*self.geometry.sides)):
+            grid = jnp.moveaxis(axis.combine(grid, self.oversampling, receive), -1, 0)
         return grid.reshape(self.geometry.matrix_shape)
 
+    def patterns(self, beams: Array, receive: bool) -> Array:
+        """beam^H response, from one array's beams (..., elements) to (..., its atoms)."""
+        axes = _oriented(self.geometry.narrowband().sides[not receive])
+        flat = (beams if receive else beams.conj()).reshape(-1, beams.shape[-1])
+        found = jax.vmap(lambda beam: self._correlate(beam, axes))(flat)
+        return (found.conj() if receive else found).reshape(*beams.shape[:-1], -1)
+
     def frequencies(self, index: Array) -> Array:
-        """The receive and then the transmit frequencies of entries of `correlate`: (..., axes)."""
-        signs = np.repeat([-1, 1], [len(shape) for shape in self.geometry])
-        strides = np.cumprod((1, *self.shape[:0:-1]))[::-1]
+        """The frequencies of atoms, those of the rows first: (..., frequencies)."""
+        places = jnp.unravel_index(index, self.shape)
+        pairs = zip(_oriented(*self.geometry.sides), places, strict=True)
+        grids = [jnp.asarray(a.grid(self.oversampling, receive))[i] for (a, receive), i in pairs]
+        return jnp.concatenate(grids, axis=-1)
 
-        def along_axes(values: np.ndarray) -> Array:
-            return jnp.broadcast_to(jnp.asarray(values), (*index.shape, len(values)))
+    def atom(self, index: Array, dtype: np.dtype) -> tuple[Array, Array]:
+        """One atom's a_R and a_T."""
+        places, vectors = iter(jnp.unravel_index(index, self.shape)), []
+        for side in self.geometry.sides:
+            vector = jnp.ones(1, dtype)
+            for axis, place in zip(side.axes, places, strict=False):
+                grid = jnp.asarray(axis.grid(self.oversampling, side.receive), vector.real.dtype)
+                own = axis.respond(grid[place][None], False)[:, 0]
+                if axis.copies > 1:
+                    own = (jnp.arange(axis.count) == place).astype(dtype)
+                vector = jnp.kron(vector, own)
+            vectors.append(vector)
+        return vectors[0], vectors[1]
 
-        counts = along_axes(np.array(self.shape))
-        steps = index[..., None] // along_axes(strides) % counts
-        return jnp.where(2 * steps > counts, steps - counts, steps) * along_axes(
-            2 * np.pi * signs / self.shape
-        )
+    def copies_of(self, index: Array) -> Array:
+        """The atoms that differ from this one in their polarisations alone."""
+        found, places = jnp.zeros(1, index.dtype), jnp.unravel_index(index, self.shape)
+        for axis, size, place in zip(self.geometry.axes, self.shape, places, strict=True):
+            own = jnp.arange(size, dtype=index.dtype) if axis.copies > 1 else place[None]
+            found = (found[:, None] * size + own[None]).ravel()
+        return found
+
+    def pool_copies(self, energy: Array) -> Array:
+        """Each atom's energy, summed with that of its other polarisations."""
+        copied = tuple(n for n, axis in enumerate(self.geometry.axes) if axis.copies > 1)
+        if not copied:
+            return energy
+        total = energy.reshape(self.shape).sum(axis=copied, keepdims=True)
+        return jnp.broadcast_to(total, self.shape).ravel()
+
+    def blur(self, energy: Array, width: float) -> Array:
+        """Average a map over neighbouring atoms, `width` beams wide, and over polarisations."""
+        grid = energy.reshape(self.shape)
+        for axis in self.geometry.axes:
+            grid = axis.blur(jnp.moveaxis(grid, 0, -1), self.oversampling, width)
+        return grid.ravel()
+
+    def _correlate(self, values: Array, axes: list[tuple[Axis, bool]]) -> Array:
+        grid = values.reshape([axis.count for axis, _ in axes])
+        # One axis at a time, so that the padding's zeros are not transformed.
+        for axis, receive in axes:
+            grid = axis.correlate(jnp.moveaxis(grid, 0, -1), self.oversampling, receive)
+        return grid.ravel()
+
+
+def _oriented(*sides: Side) -> list[tuple[Axis, bool]]:
+    return [(axis, side.receive) for side in sides for axis in side.axes]
+
+
+def strongest(energy: Array) -> Array:
+    """argmax in two levels, because XLA vectorises max and not argmax."""
+    rows = energy.reshape(-1, math.gcd(len(energy), 256))
+    row = jnp.argmax(rows.max(axis=1))
+    return row * rows.shape[1] + jnp.argmax(rows[row])

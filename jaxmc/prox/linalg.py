@@ -88,6 +88,14 @@ def solve_positive(matrix: Array, right_side: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), right_side)
 
 
+@one_at_a_time
+def inverse_factor(matrix: Array) -> Array:
+    """L^-1 for a positive definite matrix L L^H; NaN if it is not. Not differentiable."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+
+
 def spectral_norm(matrix: Array) -> Array:
     """The largest singular value of one matrix, with a finite derivative everywhere."""
     wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T

@@ -1,5 +1,6 @@
 """Singular value shrinkage, exact or within a subspace tracked from call to call."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,14 @@ from jaxmc.prox.singular import shrink_spectrum
 from jaxmc.prox.warm import WarmStart, shrink_from
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Unfolding:
+    """The shape in which a matrix's rank is taken."""
+
+    shape: tuple[int, ...]
+
+
 class LowRank(NamedTuple):
     """A shrunk matrix, the factor on each singular value (ascending), and the tracked basis."""
 
@@ -20,6 +29,7 @@ class LowRank(NamedTuple):
     gains: Array
     basis: Array | None
     warm: WarmStart | None = None
+    unfolding: Unfolding | None = None
 
     @property
     def saturated(self) -> Array:
@@ -27,8 +37,11 @@ class LowRank(NamedTuple):
         return (self.gains[0] > 0) & (self.basis is not None)
 
 
-def start_low_rank(like: Array, rank: int | None) -> LowRank:
+def start_low_rank(like: Array, rank: int | None, shape: tuple[int, ...] | None = None) -> LowRank:
     """A zero matrix, with a generic basis when `rank` is below the shorter side."""
+    if shape is not None and shape != like.shape:
+        start = start_low_rank(like.reshape(shape), rank)
+        return start._replace(matrix=jnp.zeros_like(like), unfolding=Unfolding(shape))
     side = min(like.shape)
     if rank is None or rank >= side:
         return LowRank(jnp.zeros_like(like), jnp.zeros(side, like.real.dtype), None)
@@ -42,6 +55,10 @@ def shrink_low_rank(
     matrix: Array, previous: LowRank, threshold: ArrayLike, garrote: ArrayLike = 0.0
 ) -> LowRank:
     """Shrink singular values: all, or those in the previous basis after one power iteration."""
+    if previous.unfolding is not None:
+        unfolded = matrix.reshape(previous.unfolding.shape)
+        new = shrink_low_rank(unfolded, previous._replace(unfolding=None), threshold, garrote)
+        return new._replace(matrix=new.matrix.reshape(matrix.shape), unfolding=previous.unfolding)
     if previous.warm is not None:
         shrunk, warm = shrink_from(previous.warm, matrix, threshold)
         return previous._replace(matrix=shrunk, warm=warm)

@@ -1,5 +1,6 @@
 """Mapping a function over a large batch in fixed-size chunks, on this process's devices."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc.runtime.cores import core_count, jit_for_worker, run_on_cores
+from jaxmc.estimators.stages import jit_for_worker
+from jaxmc.runtime.cores import core_count, run_on_cores
 
 # A chunk's state should stay in a core's cache; an accelerator wants far more at once.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 4096, 2**20
@@ -116,6 +118,23 @@ def map_matrices(
         return map_compiled(function, shared, take, count, chunk, static)
     rounds = int(np.clip(_CALL_ENTRIES // (chunk * entries), 1, _CALL_ENTRIES // _CPU_ENTRIES))
     return map_compiled(function, shared, take, count, chunk, static, rounds)
+
+
+def map_each(
+    solve: Callable[[Batch], Batch], take: Callable[[np.ndarray], Batch], count: int
+) -> Batch:
+    """Gather `solve` over single items, for functions that compile and decide as they go."""
+    devices = jax.local_devices()
+    workers = max(core_count() if jax.default_backend() == "cpu" else 1, len(devices))
+
+    def call(indices: np.ndarray) -> Batch:
+        # Each device compiles for itself, which on the CPU would buy nothing.
+        device = devices[0 if jax.default_backend() == "cpu" else indices[0] % len(devices)]
+        with jax.default_device(device) if len(devices) > 1 else contextlib.nullcontext():
+            outputs = solve(jax.tree.map(lambda part: part[0], take(indices)))
+        return jax.tree.map(lambda part: np.asarray(part)[None], outputs)
+
+    return map_chunks(call, count, 1, workers)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:

@@ -7,7 +7,6 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the LAPACK that jaxlib calls, for threadpoolctl to find)
@@ -15,26 +14,12 @@ from threadpoolctl import ThreadpoolController
 
 from jaxmc.runtime.quota import quota_in_cores
 
-_CPU_OPTIONS = {
-    # A threaded FFT blocks on XLA's pool from inside that pool, which can deadlock it.
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-}
-
-
 _quota = functools.cache(quota_in_cores)
 
 
 def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(cores or 1, _quota()))
-
-
-def jit_for_worker(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit`, for a program that keeps to one core on the CPU."""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(function, compiler_options=_CPU_OPTIONS if on_cpu else None, **options)
 
 
 class _BlasLimit:

@@ -5,16 +5,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.paths import Paths
+from jaxmc.link.arrays import AntennaArray
+from jaxmc.link.axes import split_by
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.paths import Paths, angle_counts, gain_shape
 from jaxmc.prox.linalg import scaled
 
 ANGLE_STD_DEG = 50.0
 RAYS_PER_CLUSTER = 20
 CLUSTER_POWER_STD_DB = 6.0
+CROSS_POLAR_DB = 8.0
+_LINK_STREAM = 0xFFFF_0010
 
 
 def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -31,8 +36,8 @@ def draw_paths(key: Array, geometry: Geometry, count: int) -> Paths:
     gain_key, rx_key, tx_key = jax.random.split(key, 3)
     return Paths(
         complex_normal(gain_key, (count,)) * math.sqrt(0.5),
-        _laplace(rx_key, (count, len(geometry.rx)), ANGLE_STD_DEG),
-        _laplace(tx_key, (count, len(geometry.tx)), ANGLE_STD_DEG),
+        _laplace(rx_key, (count, angle_counts(geometry)[0]), ANGLE_STD_DEG),
+        _laplace(tx_key, (count, angle_counts(geometry)[1]), ANGLE_STD_DEG),
     )
 
 
@@ -46,7 +51,9 @@ def draw_authors_paths(key: Array, geometry: Geometry, count: int) -> Paths:
 
     weights = jnp.arange(count, 0, -1, dtype=jnp.float32) / math.sqrt(count)
     gains = scaled(complex_normal(gain_key, (count,)), weights)
-    return Paths(gains, angles(rx_key, len(geometry.rx)), angles(tx_key, len(geometry.tx)))
+    return Paths(
+        gains, angles(rx_key, angle_counts(geometry)[0]), angles(tx_key, angle_counts(geometry)[1])
+    )
 
 
 class Scattering(NamedTuple):
@@ -76,10 +83,49 @@ def draw_clusters(key: Array, geometry: Geometry, scattering: Scattering, slots:
 
     def angles(side: int) -> Array:
         centre_key, ray_key = jax.random.split(side_keys[side])
-        axes = len(geometry[side])
+        axes = angle_counts(geometry)[side]
         centres = _laplace(centre_key, (slots, 1, axes), scattering.cluster_spread[side])
         centres += jnp.deg2rad(jnp.asarray(scattering.centre[side], jnp.float32))
         offsets = _laplace(ray_key, (slots, RAYS_PER_CLUSTER, axes), scattering.ray_spread[side])
         return jnp.concatenate([(centres + offsets).reshape(-1, axes), centres[0]])
 
     return Paths(scaled(jnp.exp(1j * phases), jnp.sqrt(powers)), angles(0), angles(1))
+
+
+def on_link(
+    key: Array, paths: Paths, geometry: Geometry, delay_spread: ArrayLike, rays: int = 1
+) -> Paths:
+    """Paths drawn for plain arrays and one subcarrier, with what this link needs beyond that.
+
+    Each run of `rays` paths is a cluster with one delay. A path left over is the line of sight.
+    """
+    delay_key, polarisation_key = jax.random.split(jax.random.fold_in(key, _LINK_STREAM))
+    gains, count = paths.gains, len(paths.gains)
+
+    def aimed(array: AntennaArray, drawn: Array) -> Array:
+        parts = split_by(drawn, [axis.angle_count for axis in array._axes])
+        return jnp.concatenate([a.aim(p) for a, p in zip(array._axes, parts, strict=True)], -1)
+
+    if geometry.copies > 1:
+        gains = gains[:, None, None] * _polarisation(polarisation_key, count, gain_shape(geometry))
+    delays = None
+    if geometry.subcarriers is not None:
+        delays = jax.random.exponential(delay_key, (count // rays,), jnp.float32) * delay_spread
+        delays = jnp.pad(jnp.repeat(delays, rays), (0, count % rays))
+    return Paths(gains, *map(aimed, geometry, paths[1:]), delays=delays)
+
+
+def _polarisation(key: Array, count: int, shape: tuple[int, ...]) -> Array:
+    """Random phases, with less power across polarisations than along them and 1 on average."""
+    powers = np.where(np.eye(shape[0], shape[1]), 1, 10 ** (-CROSS_POLAR_DB / 10))
+    phases = jax.random.uniform(key, (count, *shape), jnp.float32, maxval=2 * math.pi)
+    return scaled(
+        jnp.exp(1j * phases), jnp.asarray(np.sqrt(powers / powers.mean())[None], jnp.float32)
+    )
+
+
+def draw_element_gains(key: Array, count: int, phase_deg: ArrayLike, gain_db: ArrayLike) -> Array:
+    """Normal errors in phase and in dB. From 360 degrees up, any phase is as likely as another."""
+    phase, level = jax.random.normal(key, (2, count), jnp.float32)
+    turned = jnp.exp(1j * phase * jnp.deg2rad(jnp.minimum(phase_deg, 360)).astype(jnp.float32))
+    return scaled(turned, 10 ** (level * jnp.asarray(gain_db, jnp.float32) / 20))

@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.paths import path_channel
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.paths import Paths, path_channel
 from jaxmc.simulation.channels import (
+    RAYS_PER_CLUSTER,
     Scattering,
     complex_normal,
     draw_clusters,
+    draw_element_gains,
     draw_paths,
+    on_link,
 )
 
 # Few clean paths, many rays of very unequal power, clusters, independent entries.
@@ -20,6 +23,8 @@ _SHARES = (0.3, 0.12, 0.54, 0.04)
 _MOST_CLEAN_PATHS = 10
 _MOST_RAYS = 64
 _MOST_CLUSTERS = 24
+_UNCALIBRATED_SHARE = 0.15
+_BAND_STREAM = 0xFFFF_0011
 
 
 def log_uniform(key: Array, low: float, high: float, shape: tuple[int, ...] = ()) -> Array:
@@ -30,15 +35,45 @@ def draw_mixed(key: Array, geometry: Geometry) -> Array:
     """One channel of a random kind, with unit expected power per entry."""
     kind_key, key = jax.random.split(key)
     kind = jax.random.categorical(kind_key, jnp.log(jnp.array(_SHARES, jnp.float32)))
-    return jax.lax.switch(
+    channel = jax.lax.switch(
         kind,
         [
             lambda: _rays(key, geometry, 1, _MOST_CLEAN_PATHS, 0.0),
             lambda: _rays(key, geometry, 3, _MOST_RAYS, 14.0),
             lambda: _clusters(key, geometry),
-            lambda: complex_normal(key, geometry.matrix_shape),
+            lambda: complex_normal(key, geometry.channel_shape),
         ],
     )
+    return channel if geometry.subcarriers is None else _as_received(key, channel)
+
+
+def _as_received(key: Array, channel: Array) -> Array:
+    """A band with a timing offset and, now and then, arrays that are far from calibrated."""
+    offset_key, chance_key, *end_keys = jax.random.split(jax.random.fold_in(key, _BAND_STREAM), 4)
+    turns = jax.random.uniform(offset_key, (), jnp.float32) * jnp.arange(
+        len(channel), dtype=jnp.float32
+    )
+    channel = channel * jnp.exp(-2j * jnp.pi * turns)[:, None, None]
+    chance, size = jax.random.uniform(chance_key, (2,), jnp.float32)
+    size = jnp.where(chance < _UNCALIBRATED_SHARE, 2 * size, 0) ** 2
+    rx, tx = (
+        draw_element_gains(key, count, 100 * size, jnp.minimum(3 * size, 3))
+        for key, count in zip(end_keys, channel.shape[1:], strict=True)
+    )
+    return channel * jnp.outer(rx, tx)[None]
+
+
+def _delayed(key: Array, paths: Paths, geometry: Geometry, rays: int) -> Array:
+    """The channel of these paths. On a band, the later ones are the weaker."""
+    if geometry.subcarriers is None:
+        return path_channel(on_link(key, paths, geometry, 0, rays), geometry)
+    spread_key, decay_key = jax.random.split(jax.random.fold_in(key, _BAND_STREAM + 1))
+    spread = log_uniform(spread_key, 0.002, 0.25)
+    paths = on_link(key, paths, geometry, spread, rays)
+    decay = jnp.exp(-jax.random.uniform(decay_key, (), jnp.float32) * paths.delays / spread / 2)
+    gains = paths.gains * decay.reshape(-1, *(1,) * (paths.gains.ndim - 1))
+    gains *= jnp.linalg.norm(paths.gains) / jnp.linalg.norm(gains)
+    return path_channel(paths._replace(gains=gains), geometry)
 
 
 def _rays(key: Array, geometry: Geometry, fewest: int, most: int, power_std_db: float) -> Array:
@@ -48,7 +83,7 @@ def _rays(key: Array, geometry: Geometry, fewest: int, most: int, power_std_db: 
     std_db = power_std_db * jax.random.uniform(spread_key, (), jnp.float32, 0.3, 1.0)
     powers = used * 10 ** (std_db * jax.random.normal(power_key, (most,), jnp.float32) / 10)
     gains = paths.gains * jnp.sqrt(2 * powers / powers.sum())
-    return path_channel(paths._replace(gains=gains), geometry)
+    return _delayed(key, paths._replace(gains=gains), geometry, 1)
 
 
 def _clusters(key: Array, geometry: Geometry) -> Array:
@@ -69,4 +104,5 @@ def _clusters(key: Array, geometry: Geometry) -> Array:
         cluster_spread=(cluster_spread[0], cluster_spread[1]),
         centre=(centre[0], centre[1]),
     )
-    return path_channel(draw_clusters(next(keys), geometry, scattering, _MOST_CLUSTERS), geometry)
+    paths = draw_clusters(next(keys), geometry, scattering, _MOST_CLUSTERS)
+    return _delayed(key, paths, geometry, RAYS_PER_CLUSTER)

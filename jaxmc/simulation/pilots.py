@@ -1,5 +1,6 @@
 """Measuring a channel at randomly chosen entries."""
 
+import functools
 import math
 from typing import Any
 
@@ -60,26 +61,34 @@ def observe(
     snr_db: ArrayLike,
     *,
     first: ArrayLike = 0,
+    wideband: bool = False,
 ) -> Observation:
     """Measure `pilots` entries of each channel in noise of variance 10^(-snr_db / 10).
 
     The channels are not rescaled, so `snr_db` is the true SNR at unit power per entry. `first`
-    numbers the first channel, so that a batch observed in pieces gets the same draws.
+    numbers the first channel, so that a batch observed in pieces gets the same draws. With
+    `wideband`, the pilots are drawn over all of (subcarriers, rx, tx).
     """
     channels = jnp.asarray(channels)
-    if channels.ndim < 2:
-        raise ValueError(f"channels must have shape (..., rx, tx), not {channels.shape}.")
-    check_pilots(pilots, math.prod(channels.shape[-2:]))
+    axes = channel_axes(channels, wideband)
+    check_pilots(pilots, math.prod(channels.shape[-axes:]))
     check_snr(snr_db)
-    return _observe(key, channels, pilots, snr_db, first)
+    return _observe(key, channels, pilots, snr_db, first, axes)
 
 
-@jax.jit
+def channel_axes(channels: Array, wideband: bool) -> int:
+    if channels.ndim < 2 + wideband:
+        band = "subcarriers, " * wideband
+        raise ValueError(f"channels must have shape (..., {band}rx, tx), not {channels.shape}.")
+    return 2 + wideband
+
+
+@functools.partial(jax.jit, static_argnums=5)
 def _observe(
-    key: Array, channels: Array, pilots: ArrayLike, snr_db: ArrayLike, first: ArrayLike
+    key: Array, channels: Array, pilots: ArrayLike, snr_db: ArrayLike, first: ArrayLike, axes: int
 ) -> Observation:
-    batch = channels.shape[:-2]
-    flat = channels.reshape(-1, *channels.shape[-2:])
+    batch = channels.shape[:-axes]
+    flat = channels.reshape(-1, *channels.shape[-axes:])
     flat = flat.astype(jnp.result_type(flat, jnp.complex64))
     keys = realization_keys(key, first, len(flat))
     observation = jax.vmap(observe_one, (0, 0, None, None))(keys, flat, pilots, snr_db)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -11,18 +12,30 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Complex
 
-from jaxmc.link.arrays import ArraySize, Geometry, array_shape
-from jaxmc.link.checks import check_choice, check_positive, check_snr, is_traced, whole_number
-from jaxmc.link.observation import Observation
+from jaxmc.link.arrays import ArraySize, array_shape, as_array
+from jaxmc.link.checks import (
+    check_choice,
+    check_positive,
+    check_seed,
+    check_snr,
+    is_traced,
+    whole_number,
+)
+from jaxmc.link.geometry import Geometry, check_band_size
+from jaxmc.link.observation import AnyObservation, BeamObservation
 from jaxmc.link.paths import Paths, path_channel
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.simulation import channels
+from jaxmc.simulation.beams import check_codebook, codebook, observe_through
 from jaxmc.simulation.mixture import draw_mixed
-from jaxmc.simulation.pilots import check_pilots, observe_one, realization_keys
+from jaxmc.simulation.pilots import check_pilots, draw_mask, observe_one, realization_keys
 
 CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "authors")
 _MOST_ANTENNAS = 4096
-DEFAULT_SAMPLING = 800 / 4096  # 800 pilots at 64 x 64
+_MOST_PATHS = 10**6
+_PAPER_PILOTS = 800
+DEFAULT_SAMPLING = _PAPER_PILOTS / 64**2
+_ERROR_STREAM, _BEAM_STREAM = 0xFFFF_0020, 0xFFFF_0021
 
 
 @register_pytree
@@ -31,45 +44,113 @@ class Scenario:
     """A simulated link. Hashable, and a pytree in which `pilots` and `snr_db` may be traced.
 
     Attributes:
-        rx, tx: A count (a line) or (rows, columns) (a plane, elements in row-major order).
+        rx, tx: A count (a line), (rows, columns) (a plane in row-major order) or an
+            `AntennaArray`.
         paths: The number of paths, or of clusters.
-        pilots: How many distinct entries are measured.
+        pilots: How many distinct entries are measured, over all subcarriers; 800 if left out.
+            With beams, how many of their pairs; all if left out.
         snr_db: The noise variance is 10^(-snr_db / 10).
         model: "paths" (the paper's), "clustered", "gaussian" (independent entries), "mixed"
             (a random kind per realization) or "authors" (that of the authors' program).
         spread_deg: The standard deviation of ray angles within a cluster.
         k_factor_db: Power of the line of sight over that of the clusters; None for none.
+        subcarriers: Makes the link wideband, with channels of shape (subcarriers, rx, tx).
+        delay_spread: The mean and the deviation of the exponential delays, in symbols: seconds
+            times the subcarrier spacing.
+        rx_beams, tx_beams: Measure through this many beams, drawn anew for each realization. If
+            only one is given, the other end is digital.
+        codebook, phase_bits: The beams' kind and their phase shifters' bits, as in `codebook`.
+        phase_error_deg, gain_error_db: The deviations of each element's normal errors, at both
+            ends. They are in the channel, and no estimator is told of them.
+        error_seed: Gives all realizations the same errors. Left out, each has its own.
     """
 
     rx: ArraySize = 64
     tx: ArraySize = 64
     paths: int = 2
-    pilots: Any = field(default=800, metadata=TRACED)
+    pilots: Any = field(default=None, metadata=TRACED)
     snr_db: Any = field(default=30.0, metadata=TRACED)
     _: KW_ONLY
     model: str = "paths"
     spread_deg: float = 5.0
     k_factor_db: float | None = None
+    subcarriers: int | None = None
+    delay_spread: float = 0.05
+    rx_beams: int | None = None
+    tx_beams: int | None = None
+    codebook: str = "random"
+    phase_bits: int | None = None
+    phase_error_deg: Any = field(default=None, metadata=TRACED)
+    gain_error_db: Any = field(default=None, metadata=TRACED)
+    error_seed: int | None = None
 
     def __post_init__(self) -> None:
         for side in "rx", "tx":
-            shape = array_shape(side, getattr(self, side))
-            if math.prod(shape) > _MOST_ANTENNAS:
+            array = as_array(side, getattr(self, side))
+            if array.elements > _MOST_ANTENNAS:
                 raise ValueError(
-                    f"{side} must have at most {_MOST_ANTENNAS} elements, not {shape}."
+                    f"{side} must have at most {_MOST_ANTENNAS} elements, not {array}."
                 )
-            object.__setattr__(self, side, shape[0] if len(shape) == 1 else shape)
-        whole_number("paths", self.paths)
-        check_pilots(self.pilots, geometry_of(self).entries)
+            shape = array_shape(side, array)
+            object.__setattr__(self, side, array.elements if shape == (array.elements,) else shape)
+        if whole_number("paths", self.paths) > _MOST_PATHS:
+            raise ValueError(f"paths must be at most {_MOST_PATHS:,}, not {self.paths}.")
+        self._check_band()
+        self._check_pilots()
+        self._check_errors()
         check_snr(self.snr_db)
         check_choice("model", self.model, CHANNEL_MODELS)
         check_positive("spread_deg", self.spread_deg, or_zero=True)
         if self.k_factor_db is not None and not abs(self.k_factor_db) <= 100:
             raise ValueError(f"k_factor_db must be within 100 dB of 0, not {self.k_factor_db}.")
 
+    def _check_band(self) -> None:
+        check_positive("delay_spread", self.delay_spread, or_zero=True)
+        if self.subcarriers is None:
+            return
+        whole_number("subcarriers", self.subcarriers)
+        check_band_size(geometry_of(self))
+        if 0 < self.delay_spread < 1e-5 or self.delay_spread > 1:
+            warnings.warn(
+                f"delay_spread is in symbols, so {self.delay_spread:g} is unlikely to be meant. "
+                "Give seconds times the subcarrier spacing: 50 ns at 1.44 MHz is 0.072.",
+                stacklevel=4,
+            )
+
+    def _check_pilots(self) -> None:
+        geometry = geometry_of(self)
+        for array, beams in zip(geometry, (self.rx_beams, self.tx_beams), strict=True):
+            check_codebook(self.codebook, array, 1 if beams is None else beams, self.phase_bits)
+        if self.pilots is None and not has_beams(self):
+            object.__setattr__(self, "pilots", _PAPER_PILOTS)
+        if self.pilots is not None:
+            check_pilots(self.pilots, slot_count(self))
+
+    def _check_errors(self) -> None:
+        if is_traced(self.phase_error_deg) or self.phase_error_deg != math.inf:
+            check_positive("phase_error_deg", self.phase_error_deg, or_zero=True)
+        check_positive("gain_error_db", self.gain_error_db, or_zero=True)
+        if self.error_seed is not None:
+            check_seed(self.error_seed)
+
 
 def geometry_of(scenario: Scenario) -> Geometry:
-    return Geometry(array_shape("rx", scenario.rx), array_shape("tx", scenario.tx))
+    return Geometry(scenario.rx, scenario.tx, scenario.subcarriers)
+
+
+def has_beams(scenario: Scenario) -> bool:
+    return (scenario.rx_beams, scenario.tx_beams) != (None, None)
+
+
+def has_element_errors(scenario: Scenario) -> bool:
+    return scenario.phase_error_deg is not None or scenario.gain_error_db is not None
+
+
+def slot_count(scenario: Scenario) -> int:
+    """How many values could be measured: entries, or pairs of beams."""
+    geometry = geometry_of(scenario)
+    rx, tx = scenario.rx_beams or geometry.rx.elements, scenario.tx_beams or geometry.tx.elements
+    return geometry.bands * rx * tx
 
 
 def default_pilots(geometry: Geometry) -> int:
@@ -83,6 +164,12 @@ def split_realization(key: Array) -> tuple[Array, Array]:
 
 
 def draw_scenario_paths(key: Array, scenario: Scenario) -> Paths:
+    rays = channels.RAYS_PER_CLUSTER if scenario.model == "clustered" else 1
+    paths = _plain_paths(key, scenario)
+    return channels.on_link(key, paths, geometry_of(scenario), scenario.delay_spread, rays)
+
+
+def _plain_paths(key: Array, scenario: Scenario) -> Paths:
     geometry = geometry_of(scenario)
     if scenario.model == "paths":
         return channels.draw_paths(key, geometry, scenario.paths)
@@ -99,23 +186,61 @@ def draw_scenario_paths(key: Array, scenario: Scenario) -> Paths:
 def draw_channel(key: Array, scenario: Scenario, dtype: DTypeLike = jnp.complex64) -> Array:
     geometry = geometry_of(scenario)
     if scenario.model == "gaussian":
-        return channels.complex_normal(key, geometry.matrix_shape).astype(dtype)
+        return channels.complex_normal(key, geometry.channel_shape).astype(dtype)
     if scenario.model == "mixed":
         return draw_mixed(key, geometry).astype(dtype)
-    gains, rx, tx = draw_scenario_paths(key, scenario)
     real = jnp.finfo(dtype).dtype
-    paths = Paths(gains.astype(dtype), rx.astype(real), tx.astype(real))
+    paths = jax.tree.map(
+        lambda x: x.astype(jnp.result_type(x, real)), draw_scenario_paths(key, scenario)
+    )
     return path_channel(paths, geometry)
 
 
 def draw_realization(
     key: Array, scenario: Scenario, channel: Array | None = None, dtype: DTypeLike = jnp.complex64
-) -> tuple[Array, Observation]:
+) -> tuple[Array, AnyObservation]:
     """One channel, drawn unless it is given, and its observation."""
     channel_key, pilot_key = split_realization(key)
     if channel is None:
         channel = draw_channel(channel_key, scenario, dtype)
-    return channel, observe_one(pilot_key, channel, scenario.pilots, scenario.snr_db)
+    channel = with_errors(channel_key, channel, scenario)
+    return channel, observe_as(pilot_key, channel, scenario, scenario.pilots, scenario.snr_db)
+
+
+def with_errors(key: Array, channel: Array, scenario: Scenario) -> Array:
+    """The channel behind the scenario's imperfect elements."""
+    if not has_element_errors(scenario):
+        return channel
+    key = key if scenario.error_seed is None else jax.random.key(scenario.error_seed)
+    keys = jax.random.split(jax.random.fold_in(key, _ERROR_STREAM))
+    sizes = [0.0 if x is None else x for x in (scenario.phase_error_deg, scenario.gain_error_db)]
+    rx, tx = (
+        channels.draw_element_gains(k, n, *sizes)
+        for k, n in zip(keys, channel.shape[-2:], strict=True)
+    )
+    return channel * jnp.broadcast_to(jnp.outer(rx, tx.conj()), channel.shape)
+
+
+def observe_as(
+    key: Array, channel: Array, scenario: Scenario, pilots: Any, snr_db: ArrayLike
+) -> AnyObservation:
+    """One channel, measured with the scenario's kind of pilot."""
+    if not has_beams(scenario):
+        return observe_one(key, channel, pilots, snr_db)
+    keys = jax.random.split(jax.random.fold_in(key, _BEAM_STREAM), 3)
+    combiner, precoder = (
+        None
+        if n is None
+        else codebook(scenario.codebook, array, n, key=k, bits=scenario.phase_bits)
+        for array, n, k in zip(
+            geometry_of(scenario), (scenario.rx_beams, scenario.tx_beams), keys, strict=False
+        )
+    )
+    observation = observe_through(key, channel, BeamObservation(None, combiner, precoder), snr_db)
+    if pilots is None:
+        return observation
+    mask = draw_mask(keys[2], observation.values.shape, pilots)
+    return observation._replace(values=jnp.where(mask, observation.values, 0), mask=mask)
 
 
 def simulate(
@@ -125,7 +250,7 @@ def simulate(
     *,
     first: ArrayLike = 0,
     dtype: DTypeLike = jnp.complex64,
-) -> tuple[Complex[Array, "realizations rx tx"], Observation]:
+) -> tuple[Complex[Array, "realizations ... rx tx"], AnyObservation]:
     """Draw channels and observe them. Works under `jit`, with `realizations` static.
 
     Realization i of a key is the same in any batch; `first` numbers the first one returned.
@@ -141,7 +266,7 @@ def simulate(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _simulate(
     key: Array, scenario: Scenario, first: ArrayLike, count: int, dtype: DTypeLike
-) -> tuple[Array, Observation]:
+) -> tuple[Array, AnyObservation]:
     realization = functools.partial(draw_realization, scenario=scenario, dtype=dtype)
     # A loop, not vmap: each realization then rounds alike whatever the size of the batch.
     return jax.lax.map(realization, realization_keys(key, first, count))

@@ -10,7 +10,6 @@ from helpers import arrays_in, relative_error
 import jaxmc
 from jaxmc.learning.examples import TRAINING, VALIDATION, sources_of
 from jaxmc.learning.loop import _recorded
-from jaxmc.learning.model import Model
 from jaxmc.learning.recipe import Recipe
 
 SAMPLES = Path(__file__).parents[1] / "data/format1"
@@ -32,11 +31,6 @@ def interrupt_at(step):
             raise KeyboardInterrupt
 
     return progress
-
-
-def test_an_untrained_network_is_the_papers_algorithm(small, trained):
-    untrained = Model(trained._architecture, jax.tree.map(np.zeros_like, trained.weights))
-    assert relative_error(untrained(small[1]), jaxmc.ADMM(iterations=5)(small[1])) < 1e-5
 
 
 def test_training_helps_on_unseen_draws(small, trained):
@@ -83,22 +77,95 @@ def test_a_model_file_round_trips_with_its_recipe(tmp_path, small, trained):
     assert relative_error(jaxmc.estimate(small[1], path), trained(small[1])) < 1e-5
 
 
-@pytest.mark.parametrize("kind", ["unrolled", "adaptive"])
-def test_format_1_models_give_the_estimates_that_they_gave(kind):
-    stored = arrays_in(SAMPLES / "estimates.npz")
-    model = jaxmc.load_model(SAMPLES / f"{kind}.npz")
+@pytest.mark.parametrize(
+    ("folder", "kind"), [("format1", "unrolled"), ("format1", "adaptive"), ("format2", "unrolled")]
+)
+def test_stored_models_give_the_estimates_that_they_gave(folder, kind):
+    stored = arrays_in(SAMPLES.with_name(folder) / "estimates.npz")
+    model = jaxmc.load_model(SAMPLES.with_name(folder) / f"{kind}.npz")
     assert model.recipe["kind"] == kind
     found = model(jaxmc.Observation(stored["values"], stored["mask"], 0.01))
     assert relative_error(found, stored[kind]) < 1e-4
 
 
-def test_a_format_1_checkpoint_resumes(tmp_path):
-    (tmp_path / "m.checkpoint").write_bytes((SAMPLES / "step12.ckpt").read_bytes())
-    steps = []
-    resumed = jaxmc.train(out=tmp_path / "m", progress=lambda done, *_: steps.append(done), **TINY)
-    assert steps[0] == 13
-    expected = jaxmc.load_model(SAMPLES / "unrolled.npz").history[-1]
-    assert resumed.history[-1] == pytest.approx(expected, abs=0.05)
+@pytest.mark.parametrize("folder", ["format1", "format2"])
+def test_a_stored_checkpoint_resumes_even_if_interrupted_again(tmp_path, folder):
+    samples, out, steps = SAMPLES.with_name(folder), tmp_path / "m", []
+    (tmp_path / "m.checkpoint").write_bytes((samples / "step12.ckpt").read_bytes())
+    with pytest.raises(KeyboardInterrupt):
+        jaxmc.train(out=out, progress=interrupt_at(16), **TINY)
+    resumed = jaxmc.train(out=out, progress=lambda done, *_: steps.append(done), **TINY)
+    assert steps[0] == 17
+    expected = jaxmc.load_model(samples / "unrolled.npz")
+    assert resumed.history[-1] == pytest.approx(expected.history[-1], abs=0.05)
+    assert jaxmc.load_model(out).weights.keys() == expected.weights.keys()
+
+
+def test_a_format_1_model_can_be_fine_tuned(tmp_path):
+    start = jaxmc.load_model(SAMPLES / "unrolled.npz")
+    jaxmc.train(start=SAMPLES / "unrolled.npz", out=tmp_path / "m", **TINY)
+    tuned = jaxmc.load_model(tmp_path / "m")
+    losses = [entry["validation_nmse_db"] for entry in tuned.history]
+    assert losses[0] == pytest.approx(start.history[-1]["validation_nmse_db"], abs=0.05)
+    assert min(losses) < losses[0]
+    assert tuned.weights.keys() == start.weights.keys()
+
+
+def test_the_advice_after_a_divergence_works(tmp_path, trained):
+    with pytest.raises(ValueError, match="Lower learning_rate"):
+        jaxmc.train(start=SAMPLES / "unrolled.npz", out=tmp_path / "m", learning_rate=1e4, **TINY)
+    jaxmc.train(start=SAMPLES / "unrolled.npz", out=tmp_path / "m", learning_rate=0.1, **TINY)
+    assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_an_array_of_channels_trains_as_its_file_does(tmp_path, small):
+    np.save(tmp_path / "h.npy", small[0])
+    (from_file,) = sources_of(Recipe(channels=tmp_path / "h.npy"))
+    (from_array,) = sources_of(Recipe(channels=small[0].reshape(2, 3, 16, 16)))
+    assert from_array.fingerprint() == from_file.fingerprint()
+    for bad in np.ones(4), np.full((3, 4, 4), np.nan), object():
+        with pytest.raises(ValueError, match="channels"):
+            jaxmc.train(channels=bad)
+
+
+@pytest.mark.slow
+def test_a_users_loss_is_what_is_minimised(tmp_path, small):
+    def distance_from_half(estimates, channels):
+        return jaxmc.nmse_db(estimates, channels / 2)
+
+    options = TINY | {"channels": small[0], "out": tmp_path / "m", "steps": 60}
+    with pytest.raises(KeyboardInterrupt):
+        jaxmc.train(loss=distance_from_half, progress=interrupt_at(5), **options)
+    for other in None, jaxmc.nmse_db:
+        with pytest.raises(ValueError, match="other loss"):
+            jaxmc.train(loss=other, **options)
+    model = jaxmc.train(loss=distance_from_half, **options)
+    assert np.linalg.norm(model(small[1])) / np.linalg.norm(small[0]) == pytest.approx(0.5, abs=0.1)
+    assert jaxmc.load_model(tmp_path / "m").recipe["loss"] == "distance_from_half"
+
+
+@pytest.mark.parametrize("loss", ["mse", lambda a, b: abs(a - b), lambda a, b: (a - b).sum((1, 2))])
+def test_a_loss_of_another_form_is_refused(loss):
+    with pytest.raises(ValueError, match="one real figure for each channel"):
+        jaxmc.train(loss=loss, **TINY)
+
+
+def test_a_row_of_arrays_can_have_a_link_of_its_own():
+    own = {"model": "paths", "pilots": 32, "snr_db": 40}
+    recipe = Recipe(model="mixed", sampling=0.25, snr_db=0, arrays=[[8, 8, 1], [8, 8, 3, own]])
+    found = [(s.scenario.model, s.sampling, s.snr_db, s.weight) for s in sources_of(recipe)]
+    assert found == [("mixed", (0.25, 0.25), (0, 0), 1), ("paths", (0.5, 0.5), (40, 40), 3)]
+    assert recipe.architecture().snr_db == (0, 40)
+
+
+@pytest.mark.slow
+def test_a_trained_constant_is_ahead_of_its_start_at_both_ends():
+    link = {"rx": 16, "tx": 16, "pilots": 100, "snr_db": [0, 30]}
+    model = jaxmc.train(kind="constant", steps=48, **link)
+    rows = jaxmc.evaluate({"start": "paper-20", "end": model}, realizations=40, **link).rows
+    errors = {(row["method"], row["snr_db"]): row["nmse_db"] for row in rows}
+    assert errors["end", 0] < errors["start", 0] - 1
+    assert errors["end", 30] < errors["start", 30]
 
 
 def edited(change):
@@ -116,7 +183,7 @@ DAMAGE = {
     "Cannot load": lambda p: p.write_bytes(pickle.dumps({"weights": 1})),
     "not a jaxmc model": lambda p: np.savez(p, x=np.ones(3)),
     "holds a checkpoint": lambda p: p.write_bytes((SAMPLES / "step12.ckpt").read_bytes()),
-    "Upgrade jaxmc": edited(lambda h, a: h.update(format=2)),
+    "Upgrade jaxmc": edited(lambda h, a: h.update(format=3)),
     "lacks 'architecture'": edited(lambda h, a: h.pop("architecture")),
     "layers must be at most": edited(lambda h, a: h["architecture"].update(layers=10**9)),
     "in place of": edited(lambda h, a: h["architecture"].update(layers=6)),
@@ -154,7 +221,7 @@ def test_fine_tuning_starts_from_a_shipped_model_and_improves_it(tmp_path):
         jaxmc.train(start="fast", layers=9, **options)
 
 
-@pytest.mark.parametrize("name", ["unrolled", "adaptive", "fast"])
+@pytest.mark.parametrize("name", ["unrolled", "constant", "paper-tuned", "adaptive", "fast"])
 def test_shipped_models_were_made_by_their_recipes(name):
     recipe = Recipe.load(Path(__file__).parents[2] / "training" / f"{name}.toml", {})
     assert jaxmc.load_model(name).recipe == _recorded(recipe)
@@ -178,6 +245,7 @@ def test_options_override_a_recipe_file(tmp_path, encoding):
         ("sampling = 1.5", "sampling"),
         ('snr_db = "high"', "snr_db"),
         ("arrays = [[8, 8]]", "rx, tx, weight"),
+        ("arrays = [[8, 8, 1, {steps = 2}]]", "may end in a table"),
         ("learning_rate = -1", "learning_rate"),
         ("learning_rate = [1, 2]", "learning_rate"),
         ('k_factor_db = "x"', "k_factor_db"),

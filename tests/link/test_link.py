@@ -6,8 +6,8 @@ from helpers import channel_of, complex_normal, dft, relative_error, slow
 
 import jaxmc
 from jaxmc import Scenario
-from jaxmc.link.arrays import Geometry
 from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
 
 KEY = jax.random.key(3)
 ARRAYS = [((8,), (12,)), slow((2, 3), (5,)), ((3, 2), (2, 4)), slow((1,), (9,))]
@@ -82,7 +82,7 @@ def test_beamspace_is_the_kronecker_dft_and_the_frame_is_tight(double, rx, tx):
     geometry = Geometry(rx, tx)
     matrix = jnp.asarray(complex_normal(np.random.default_rng(0), *geometry.matrix_shape))
     expected = dft(*rx).conj().T @ matrix @ dft(*tx)
-    assert relative_error(geometry.unmirror(geometry.fft(matrix)), expected) < 1e-12
+    assert relative_error(Frame(geometry).unmirror(Frame(geometry).fft(matrix)), expected) < 1e-12
     frame = Frame(geometry, 2)
     assert relative_error(frame.synthesise(frame.analyse(matrix)), matrix) < 1e-12
 

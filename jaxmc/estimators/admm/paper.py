@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.admm.step import Penalties, State, admm_step, zero_state
-from jaxmc.estimators.base import Estimator, Outputs, known_noise, run
-from jaxmc.link.arrays import Geometry
+from jaxmc.estimators.base import Estimator, known_noise, run
+from jaxmc.estimators.outputs import Outputs
 from jaxmc.link.checks import check_positive, whole_number
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels
-from jaxmc.link.observation import Observation
+from jaxmc.link.observation import AnyObservation
+from jaxmc.link.problem import Problem
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.prox.entries import soft_threshold_parts
 from jaxmc.prox.linalg import safe_sqrt, scaled, spectral_norm, squared_modulus
@@ -58,6 +61,11 @@ def paper_tau_s(snr_db: Array) -> Array:
     return 0.1 / (1 + jnp.maximum(snr_db, 0))
 
 
+def pilot_norm(problem: Problem, geometry: Geometry) -> Array:
+    """The paper's ||values||_2."""
+    return spectral_norm(problem.sensing.spread(problem.values).reshape(geometry.rank_shape))
+
+
 @register_pytree
 @dataclass(frozen=True, eq=False)
 class ADMM(Estimator):
@@ -65,6 +73,8 @@ class ADMM(Estimator):
 
         tau_h ||H||_* + tau_s (||Re S||_1 + ||Im S||_1)
             + ||H - X||^2 / 2 + ||mask * H - values||^2 / 2.
+
+    Through beams, the last term holds what they measure of H in place of mask * H.
 
     A pure callable, observation -> estimates, that works under `jit`, `vmap` and `grad` in the
     input's precision. `rho`, `tau_h` and `tau_s` are scalars or one value per iteration.
@@ -76,7 +86,8 @@ class ADMM(Estimator):
         iterations: How many steps to run.
         rho_growth: Multiplies rho after each iteration; the authors' program uses 1.02.
         rank: Track a subspace of this size in place of the full decomposition.
-        rx_shape, tx_shape: (rows, columns) of a planar array.
+        rx_shape, tx_shape: (rows, columns) of a planar array, or an `AntennaArray`.
+        wideband: Estimate the subcarriers on the last batch axis together.
     """
 
     rho: Any = field(default=None, metadata=TRACED)
@@ -104,9 +115,10 @@ class ADMM(Estimator):
         if np.ndim(self.rho_growth):
             raise ValueError("rho_growth must be a scalar; for a schedule, give one rho a step.")
 
-    def solve(self, observation: Observation) -> Solution:
+    def solve(self, observation: AnyObservation) -> Solution:
         """The estimates with their beamspace and, per iteration, residuals and objective."""
-        return Solution(**run(self, observation, Solution._fields))
+        outputs = run(self, observation, Solution._fields)
+        return Solution(*(getattr(outputs, name) for name in Solution._fields))
 
     @property
     def _presumes_unit_power(self) -> bool:
@@ -116,8 +128,8 @@ class ADMM(Estimator):
     def _scale_free(self) -> bool:
         return False
 
-    def _solve(self, observation: Observation, geometry: Geometry) -> Outputs:
-        real = observation.mask.dtype
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        real = problem.values.real.dtype
 
         def per_iteration(value: Any) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, real), (self.iterations,))
@@ -125,16 +137,33 @@ class ADMM(Estimator):
         rho = per_iteration(PAPER_RHO if self.rho is None else self.rho)
         tau_h, tau_s = self.tau_h, self.tau_s
         if tau_h is None:
-            tau_h = rho * spectral_norm(observation.values)
+            tau_h = rho * pilot_norm(problem, geometry)
         if tau_s is None:
-            tau_s = paper_tau_s(-decibels(known_noise(observation, "The paper's tau_s")))
+            tau_s = paper_tau_s(-decibels(known_noise(problem, "The paper's tau_s")))
         growth = per_iteration(self.rho_growth) ** jnp.arange(self.iterations, dtype=real)
         schedule = Schedule(rho * growth, per_iteration(tau_h), per_iteration(tau_s))
-        return run_schedule(observation, geometry, schedule, self.rank)
+        return run_schedule(problem, geometry, schedule, self.rank)._replace(schedule=schedule)
+
+
+def paper_step(state: State, problem: Problem, geometry: Geometry, parameters: Schedule) -> State:
+    """One iteration of the paper's algorithm."""
+    rho, tau_h, tau_s = parameters
+
+    def fit_sparse(target: Array) -> tuple[Array, Array]:
+        beams = soft_threshold_parts(Frame(geometry).fft(target), tau_s / rho)
+        return beams, Frame(geometry).ifft(beams)
+
+    return admm_step(
+        state,
+        problem,
+        Penalties(rho, rho),
+        lambda target: shrink_low_rank(target, state.h, tau_h / rho),
+        fit_sparse,
+    )
 
 
 def run_schedule(
-    observation: Observation,
+    problem: Problem,
     geometry: Geometry,
     schedule: Schedule,
     rank: int | None,
@@ -143,35 +172,27 @@ def run_schedule(
     """Run the paper's step from zero, once for each entry of the schedule."""
 
     def iterate(state: State, parameters: Schedule) -> tuple[State, Outputs]:
-        rho, tau_h, tau_s = parameters
+        new = paper_step(state, problem, geometry, parameters)
+        return new, _progress(state, new, problem, parameters)
 
-        def fit_sparse(target: Array) -> tuple[Array, Array]:
-            beams = soft_threshold_parts(geometry.fft(target), tau_s / rho)
-            return beams, geometry.ifft(beams)
-
-        new = admm_step(
-            state,
-            observation,
-            Penalties(rho, rho),
-            lambda target: shrink_low_rank(target, state.h, tau_h / rho),
-            fit_sparse,
-        )
-        return new, _progress(state, new, observation, parameters)
-
-    start = zero_state(observation.values, rank)
+    start = zero_state(geometry, problem.values.dtype, rank)
     if start.h.basis is None:
-        start = start._replace(h=start.h._replace(warm=first_start(start.y, len(schedule.rho))))
+        start = start._replace(
+            h=start.h._replace(
+                warm=first_start(start.y.reshape(geometry.rank_shape), len(schedule.rho))
+            )
+        )
     last, history = jax.lax.scan(jax.checkpoint(iterate) if remat else iterate, start, schedule)
-    saturated = history["saturated"].any()
-    return history | {
-        "estimate": last.h.matrix,
-        "beamspace": geometry.unmirror(last.s),
-        "rank_sufficient": ~saturated,
-        "saturated": saturated,
-    }
+    saturated = history.saturated.any()
+    return history._replace(
+        estimate=last.h.matrix,
+        beamspace=Frame(geometry).unmirror(last.s),
+        rank_sufficient=~saturated,
+        saturated=saturated,
+    )
 
 
-def _progress(old: State, new: State, observation: Observation, parameters: Schedule) -> Outputs:
+def _progress(old: State, new: State, problem: Problem, parameters: Schedule) -> Outputs:
     rho, _, tau_s = parameters
     h = new.h.matrix
 
@@ -181,11 +202,12 @@ def _progress(old: State, new: State, observation: Observation, parameters: Sche
     # At the prox's minimum this equals tau_h ||H||_*, which saves a decomposition.
     nuclear = jnp.vdot(scaled(old.y - h, rho) - old.z1, h).real
     sparse = tau_s * (jnp.abs(new.s.real) + jnp.abs(new.s.imag)).sum()
-    misfit = energy(h - new.x, scaled(h, observation.mask) - observation.values)
-    return {
-        "iterates": h,
-        "primal_residual": safe_sqrt(energy(h - new.y, new.y - new.x - new.c)),
-        "dual_residual": rho * safe_sqrt(energy(new.y - old.y, new.x + new.c - old.x - old.c)),
-        "objective": nuclear + sparse + misfit / 2,
-        "saturated": new.h.saturated,
-    }
+    misfit = energy(h - new.x, problem.sensing.measure(h) - problem.values)
+    return Outputs(
+        None,
+        iterates=h,
+        primal_residual=safe_sqrt(energy(h - new.y, new.y - new.x - new.c)),
+        dual_residual=rho * safe_sqrt(energy(new.y - old.y, new.x + new.c - old.x - old.c)),
+        objective=nuclear + sparse + misfit / 2,
+        saturated=new.h.saturated,
+    )

@@ -1,67 +1,171 @@
-"""The paper's step with a learned rho, tau_H and tau_S in each layer."""
+"""The paper's step, with rho, tau_H and tau_S set in each layer by a small network."""
 
+import math
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.admm.paper import PAPER_RHO, Schedule, paper_tau_s, run_schedule
-from jaxmc.estimators.base import Outputs, known_noise
-from jaxmc.estimators.controller import Layout, Weights, slot
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.metrics import decibels
-from jaxmc.link.observation import Observation
-from jaxmc.prox.linalg import spectral_norm
+from jaxmc.estimators.admm.operating_point import nominal_snr_db
+from jaxmc.estimators.admm.paper import PAPER_RHO, Schedule, paper_step, paper_tau_s, pilot_norm
+from jaxmc.estimators.admm.step import State, zero_state
+from jaxmc.estimators.base import known_noise
+from jaxmc.estimators.controller import (
+    Layout,
+    Perceptron,
+    Weights,
+    initial_weights,
+    log_feature,
+    mean_power,
+    slot,
+)
+from jaxmc.estimators.outputs import Outputs
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem, at_unit_power
+from jaxmc.prox.linalg import scaled
 
-Range = tuple[float, float]
-_TERMS = 5
-# Noiseless data would otherwise get tau_S = 0, which no multiplier can lift.
-HIGHEST_SNR_DB = 60.0
+_FEATURES = 22
+# Weights are stored divided by these, so that one learning rate suits all of them.
+_NETWORK_PACE, _OFFSET_PACE = 0.06, 0.25
+_WIDEST_LOG = 8.0
+_FIRST_RHO = 0.1
 
 
-def _position(value: Array, low: Array | float, high: Array | float) -> Array:
-    """Where a value lies in the trained range, from -1 to 1; 0 if that is a single point."""
-    return (2 * jnp.clip(value, low, high) - low - high) / jnp.maximum(high - low, 1e-3)
+class _Pilots(NamedTuple):
+    """All that the network is told of an observation at unit power."""
+
+    sampling: Array
+    noise_var: Array
+    sparse_misfit: Array  # of X, for each pilot
+    low_rank_misfit: Array  # of H
+
+
+def _consult_pilots(problem: Problem, state: State, sampling: Array) -> _Pilots:
+    misfits = (problem.misfit(fit) + 1e-12 / sampling for fit in (state.x, state.h.matrix))
+    return _Pilots(sampling, known_noise(problem, "An unrolled model"), *misfits)
+
+
+class _Carry(NamedTuple):
+    state: State
+    rho: Array
+    sparse_misfit: Array  # one layer earlier
 
 
 class UnrolledNetwork:
-    """Positive multipliers on the paper's values, which start at 1.
+    """Multiplies a reference (rho, tau_H / rho, tau_S / rho) by what it makes of the iteration.
 
-    Their logarithms are polynomials in the SNR and the log sampling ratio, held constant outside
-    the trained ranges. With `tied`, all layers share one triple.
+    The weight "relative" chooses the reference. At 0 it is the paper's values, which presume unit
+    power. From 1 up it is thresholds at the level of the current residuals, at any scale.
     """
 
-    def __init__(
-        self, weights: Weights, layers: int, snr_db: Range, sampling: Range, rank: int | None
-    ) -> None:
-        self.layers, self.snr_db, self.sampling, self.rank = layers, snr_db, sampling, rank
-        self.coefficients = jnp.asarray(weights["shared"]) + weights.get("per_layer", 0)
+    def __init__(self, weights: Weights, rank: int | None) -> None:
+        self.rank = rank
+        self.offsets = _OFFSET_PACE * jnp.asarray(weights["offsets"])
+        self.relative = jnp.minimum(weights["relative"], 1)
+        paced = {name: _NETWORK_PACE * jnp.asarray(array) for name, array in weights.items()}
+        self.controller = Perceptron(paced, "controller/")
 
     @staticmethod
-    def layout(layers: int, tied: bool) -> Layout:
-        shared = {"shared": slot(1, 3, _TERMS)}
-        return shared if tied else shared | {"per_layer": slot(layers, 3, _TERMS)}
+    def layout(layers: int, width: int) -> Layout:
+        controller = Perceptron.layout(_FEATURES, width, 3, "controller/")
+        return {"offsets": slot(layers, 3), "relative": slot()} | controller
 
-    def multipliers(self, snr_db: Array, sampling: Array) -> Schedule:
-        """Each layer's parameters over the paper's."""
-        snr = _position(snr_db, *self.snr_db)
-        low, high = jnp.log(jnp.asarray(self.sampling, sampling.dtype))
-        ratio = _position(jnp.log(sampling), low, high)
-        terms = jnp.stack([jnp.ones_like(snr), snr / 2, ratio / 2, snr * ratio / 3, snr**2 / 3])
-        logs = jnp.broadcast_to(self.coefficients.astype(terms.dtype) @ terms, (self.layers, 3))
-        # The step depends on tau / rho, so those ratios are the coordinates that are learned.
-        rho, low_rank, sparse = jnp.exp(logs).T
-        return Schedule(rho, rho * low_rank, rho * sparse)
+    @staticmethod
+    def initial_weights(layout: Layout, seed: int) -> Weights:
+        return {name: w / _NETWORK_PACE for name, w in initial_weights(layout, seed).items()}
 
-    def __call__(
-        self, observation: Observation, geometry: Geometry, remat: bool = False
-    ) -> Outputs:
-        noise_var = known_noise(observation, "An unrolled model")
-        snr_db = -decibels(jnp.maximum(noise_var, 10 ** (-HIGHEST_SNR_DB / 10)))
-        rho, tau_h, tau_s = self.multipliers(snr_db, observation.mask.mean())
-        schedule = Schedule(
-            rho * PAPER_RHO,
-            tau_h * PAPER_RHO * spectral_norm(observation.values),
-            tau_s * paper_tau_s(snr_db),
+    @staticmethod
+    def made_relative(weights: Weights) -> Weights:
+        # Beyond 1 the slope is zero, so training leaves the model free of scale.
+        return weights | {"relative": jnp.full((), 2, jnp.float32)}
+
+    def __call__(self, problem: Problem, geometry: Geometry, remat: bool = False) -> Outputs:
+        snr_db = nominal_snr_db(problem)
+        unit, scale = at_unit_power(problem)
+        real = scale.dtype
+        sampling = jnp.clip(unit.sensing.dimensions(), 1, geometry.entries) / geometry.entries
+        relative = self.relative.astype(real)
+        paper = jax.lax.cond(
+            self.relative < 1,
+            lambda: (1 - relative) * _paper_logs(unit, geometry, scale, snr_db),
+            lambda: jnp.zeros(3, real),
         )
-        return run_schedule(observation, geometry, schedule, self.rank, remat) | {
-            "schedule": schedule
-        }
+
+        def layer(carry: _Carry, place: tuple[Array, Array]) -> tuple[_Carry, Outputs]:
+            offsets, depth = place
+            pilots = _consult_pilots(unit, carry.state, sampling)
+            raw = offsets + self.controller(_describe(carry, pilots, depth))
+            logs = paper + _WIDEST_LOG * jnp.tanh(raw / _WIDEST_LOG)
+            rho = jnp.exp(logs[0] + relative * math.log(_FIRST_RHO))
+            levels = _residual_levels(carry.state, pilots, rho)
+            tau_h, tau_s = rho * jnp.exp(logs[1:] + relative * jnp.log(levels))
+            state = paper_step(carry.state, unit, geometry, Schedule(rho, tau_h, tau_s))
+            return _Carry(state, rho, pilots.sparse_misfit), Outputs(
+                None,
+                schedule=Schedule(rho, tau_h * scale, tau_s * scale),
+                iterates=scaled(state.h.matrix, scale),
+                saturated=state.h.saturated,
+            )
+
+        start = zero_state(geometry, unit.values.dtype, self.rank)
+        carry = _Carry(start, jnp.full((), _FIRST_RHO, real), jnp.ones((), real))
+        places = self.offsets.astype(real), jnp.linspace(0, 1, len(self.offsets), dtype=real)
+        carry, history = jax.lax.scan(jax.checkpoint(layer) if remat else layer, carry, places)
+        saturated = history.saturated.any()
+        return history._replace(
+            estimate=scaled(carry.state.h.matrix, scale),
+            rank_sufficient=~saturated,
+            saturated=saturated,
+        )
+
+
+def _paper_logs(unit: Problem, geometry: Geometry, scale: Array, snr_db: Array) -> Array:
+    """The logarithms of the paper's rho and thresholds, for the observation at unit power."""
+    sparse = paper_tau_s(snr_db) / PAPER_RHO / jnp.where(scale > 0, scale, 1)
+    low_rank = pilot_norm(unit, geometry) + 1e-12
+    return jnp.log(jnp.stack([jnp.full_like(scale, PAPER_RHO), low_rank, sparse]))
+
+
+def _residual_levels(state: State, pilots: _Pilots, rho: Array) -> Array:
+    """Thresholds that would remove most of what is about to be added to H and S, were it noise."""
+    unexplained = pilots.sampling * pilots.sparse_misfit
+    change = mean_power(state.y - scaled(state.z1, 1 / rho) - state.h.matrix)
+    low_rank = 0.5 * jnp.sqrt(change) * sum(map(math.sqrt, state.y.shape))
+    return jnp.stack([low_rank, 1.5 * jnp.sqrt(unexplained + mean_power(state.z2) / rho**2)])
+
+
+def _describe(carry: _Carry, pilots: _Pilots, depth: Array) -> Array:
+    """What the network sees. None of it depends on scale or phase."""
+    state, rho, earlier_misfit = carry
+    sampling, noise_var, misfit, low_rank_misfit = pilots
+    noise_var = jnp.maximum(noise_var, 1e-5)
+    short, long = sorted(state.y.shape)
+    beams_kept = jnp.mean(state.s != 0, dtype=rho.dtype)
+    unexplained = sampling * misfit
+    features = [
+        2 * depth - 1,
+        jnp.exp(-8 * depth),
+        jnp.exp(-12 * (1 - depth)),
+        log_feature(sampling, 0.03) * 4 + 1.3,
+        2 * sampling - 0.7,
+        log_feature(noise_var) * 1.5 + 1.5,
+        # Sizes are held inside the range of the shipped model; thresholds already scale with them.
+        math.log(min(max(short, 8), 128) / 32),
+        math.log(min(max(long, 8), 128) / 40),
+        log_feature(rho / _FIRST_RHO) * 2,
+        log_feature(misfit) * 1.5 + 1.2,
+        log_feature(misfit / noise_var, 1e-2) * 2,
+        log_feature(misfit / earlier_misfit, 1e-2) * 2,
+        log_feature(low_rank_misfit / misfit, 1e-2) * 2,
+        log_feature(mean_power(state.h.matrix - state.x) / misfit, 1e-2) * 2,
+        log_feature(mean_power(state.z1) / rho**2 / unexplained + 1e-2),
+        log_feature(mean_power(state.z2) / rho**2 / unexplained + 1e-2),
+        log_feature(mean_power(state.x), 3e-2) * 3,
+        log_feature(mean_power(state.h.matrix), 3e-2) * 3,
+        log_feature(beams_kept / sampling + 1e-2) * 3 + 1,
+        log_feature(state.h.gains.sum() / short + 1e-2) * 3 + 1.5,
+        jnp.log(jnp.minimum(state.h.gains.sum(), 30) + 0.3) / 1.5,
+        2 * jnp.mean(state.h.gains > 0, dtype=rho.dtype),
+    ]
+    return jnp.stack([jnp.asarray(feature, rho.dtype) for feature in features])

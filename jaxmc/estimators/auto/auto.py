@@ -1,70 +1,200 @@
-"""The default estimator: a path fit, an adaptive network, and a judge between them."""
+"""The default estimator: a first look, and then only the estimators that the look calls for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxmc.estimators.auto.judge import gather_evidence, judge
-from jaxmc.estimators.base import Estimator, Outputs
+from jaxmc.estimators.auto import candidates
+from jaxmc.estimators.auto.candidates import Network, blended, consult
+from jaxmc.estimators.auto.judge import judged
+from jaxmc.estimators.auto.scout import scouted
+from jaxmc.estimators.auto.screening import Look, look_at, screened
+from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.controller import Weights
-from jaxmc.estimators.paths.gridless import Gridless, Quality
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.metrics import decibels
-from jaxmc.link.observation import Observation, at_unit_power
+from jaxmc.estimators.gaussian.gaussian import gaussian_estimate
+from jaxmc.estimators.low_rank import low_rank_estimate
+from jaxmc.estimators.outputs import Findings, Outputs
+from jaxmc.estimators.paths.description import describe
+from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, find_paths, more_paths, slot_counts
+from jaxmc.estimators.paths.self_calibration import behind, self_calibrate
+from jaxmc.estimators.setting import Candidate, Setting, deliver
+from jaxmc.estimators.stages import at_hand, when
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation
+from jaxmc.link.paths import Paths
 from jaxmc.link.pytree import TRACED, register_pytree
-from jaxmc.prox.linalg import scaled
 
 
-def is_clean(quality: Quality) -> Array:
-    """A few paths, all far above the detection threshold, and only noise beside them.
-
-    Scattering would leave paths of every strength down to the threshold.
-    """
-    return (quality.weakest > 8) & (quality.excess < 3) & (quality.load < 0.1)
+class _Choice(NamedTuple):
+    candidate: Candidate
+    paths: Paths | None
+    clean: Any = np.False_
+    calibrated: Any = np.False_
+    structureless: Any = np.False_
 
 
 @register_pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Auto(Estimator):
-    """Blend `Gridless` with an adaptive model, in shares chosen from the observation alone."""
+    """Choose among the estimators, and blend them, from the observation alone."""
 
-    network: Estimator = field(metadata=TRACED)
+    network: Network = field(metadata=TRACED)
+    band_network: Network = field(metadata=TRACED)
     judge: Weights = field(metadata=TRACED)
+    scout: Weights = field(metadata=TRACED)
     _stops_early: ClassVar[bool] = True
+    _staged: ClassVar[bool] = True
+    _differentiable: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         return "Auto()"
 
-    def _solve(self, observation: Observation, geometry: Geometry) -> Outputs:
-        unit, scale = at_unit_power(observation)
-        fit = Gridless()._solve(unit, geometry)
-        quality = fit["quality"]
+    def _estimate(
+        self,
+        observation: AnyObservation,
+        geometry: Geometry,
+        names: Names,
+        improve: Callable[[Candidate, Setting], Candidate] = lambda own, _: own,
+    ) -> Outputs:
+        look, choice, noise_overruled = self._choose(observation, geometry, "paths" in names)
+        findings = Findings(*look.faults, noise_overruled, *choice[2:])
+        outputs = deliver(improve(choice.candidate, look.setting), look.setting, geometry)
+        return outputs._replace(paths=choice.paths, findings=findings).only(names)
 
-        def blended() -> tuple[Array, Array, Array]:
-            learned = self.network._solve(unit, geometry)
-            verdict = judge(self.judge, gather_evidence(unit, learned, fit))
-            blend = scaled(learned["estimate"], verdict.adaptive)
-            blend += scaled(fit["estimate"], verdict.gridless)
-            blend += scaled(unit.values - blend, verdict.trust * unit.mask)
-            noise_var = 10 ** (verdict.noise_db / 10) if unit.noise_var is None else unit.noise_var
-            # Keeping the pilots as they are would do this well, which matters on full masks.
-            ceiling = decibels(1 - unit.mask.mean() * (1 - noise_var) + 1e-10)
-            return blend, jnp.minimum(verdict.nmse_db, ceiling), noise_var
-
-        estimate, nmse_db, noise_var = jax.lax.cond(
-            is_clean(quality) | (scale == 0),
-            lambda: (fit["estimate"], quality.nmse_db, quality.residual_var),
-            blended,
+    def _choose(
+        self, observation: AnyObservation, geometry: Geometry, with_paths: bool
+    ) -> tuple[Look, _Choice, Any]:
+        plan = _Plan(self, geometry, with_paths)
+        first = screened(observation, geometry)
+        too_low = when(
+            first.signs.noise_may_be_low, lambda: plan.noise_is_higher(first), lambda: np.False_
         )
-        if unit.noise_var is not None:
-            noise_var = unit.noise_var
-        paths = fit["paths"]
-        return {
-            "estimate": scaled(estimate, scale),
-            "paths": paths._replace(gains=scaled(paths.gains, scale)),
-            "predicted_nmse_db": nmse_db,
-            "noise_var": jnp.asarray(noise_var) * scale * scale,
-        }
+        look = when(
+            too_low,
+            lambda: look_at(observation, geometry, first.faults, first.expected, np.True_),
+            lambda: first,
+        )
+        overruled = np.int32(1) * first.signs.noise_too_high - np.int32(1) * too_low
+        return look, plan.choose(look), overruled
+
+    def _rehearse(self, observation: AnyObservation, geometry: Geometry, names: Names) -> None:
+        plan, look = _Plan(self, geometry, "paths" in names), screened(observation, geometry)
+        setting, fit = look.setting, look.fit
+        learned = consult(plan.network, setting, geometry)
+        for slots in slot_counts(geometry, MOST_PATHS):
+            if slots > len(fit.search.fit.gains):
+                fit = find_paths(setting, geometry, fit.search, 0, slots=slots)
+            plan.paths_of(fit, setting)
+        scouted(self.scout, setting, geometry, learned, fit.matrix, fit.quality)
+        judged(self.judge, setting, learned, fit.matrix, fit.quality)
+
+
+class _Plan(NamedTuple):
+    """Each method returns the same structure from every branch, so that it can be traced."""
+
+    auto: Auto
+    geometry: Geometry
+    with_paths: bool
+
+    @property
+    def network(self) -> Network:
+        return self.auto.network if self.geometry.bands == 1 else self.auto.band_network
+
+    def noise_is_higher(self, look: Look) -> Any:
+        learned = consult(self.network, look.setting.blind(), self.geometry)
+        return at_hand(candidates.noise_is_higher(learned, look.setting, look.signs.stalled))
+
+    def paths_of(self, fit: PathFit, setting: Setting) -> Paths | None:
+        return self.described(fit, setting).paths if self.with_paths else None
+
+    def described(self, fit: PathFit, setting: Setting) -> Any:
+        slots = slot_counts(self.geometry, MOST_PATHS)[-1]
+        return describe(fit.search.best, fit.quality, setting, self.geometry, slots=slots)
+
+    def choose(self, look: Look) -> _Choice:
+        setting, signs = look.setting, look.signs
+
+        def plain() -> _Choice:
+            return _Choice(look.candidate, self.paths_of(look.fit, setting), np.True_)
+
+        def on_any_pilots() -> _Choice:
+            found = self.described(look.fit, setting)
+            paths = found.paths if self.with_paths else None
+            return when(
+                signs.clean & ~found.ambiguous & ~signs.hidden,
+                lambda: _Choice(found.candidate, paths, np.True_),
+                lambda: when(
+                    signs.gaps | (signs.clean & found.ambiguous),
+                    lambda: _Choice(gaussian_estimate(setting, self.geometry), paths),
+                    lambda: self.imperfect(look),
+                ),
+            )
+
+        return when(
+            signs.plain,
+            lambda: when(signs.clean, plain, lambda: self.imperfect(look)),
+            on_any_pilots,
+        )
+
+    def imperfect(self, look: Look) -> _Choice:
+        """A few paths on perfect arrays do not explain the pilots."""
+        setting, signs = look.setting, look.signs
+
+        def with_gains() -> _Choice:
+            found = self_calibrate(setting, self.geometry, look.start)
+            candidate, clean = at_hand(candidates.calibrated(found, setting))
+            paths = self.paths_of(found.fit, behind(setting, found.gains))
+            own = _Choice(candidate, paths, calibrated=np.True_)
+            return when(clean, lambda: own, lambda: weighed(own))
+
+        def weighed(own: _Choice) -> _Choice:
+            other = self.scattered(look)
+            best, share = at_hand(blended(other.candidate, own.candidate))
+            choice = other._replace(candidate=best, calibrated=share > 0.5)
+            if not setting.on_entries:
+                return choice
+            return when(signs.low_rank, lambda: with_low_rank(choice), lambda: choice)
+
+        def with_low_rank(choice: _Choice) -> _Choice:
+            low_rank = low_rank_estimate(setting, self.geometry)
+            best, share = at_hand(blended(choice.candidate, low_rank))
+            calibrated = choice.calibrated & (share <= 0.5)
+            return choice._replace(candidate=best, calibrated=calibrated, structureless=share > 0.5)
+
+        return when(signs.element_errors | signs.low_rank, with_gains, lambda: self.scattered(look))
+
+    def scattered(self, look: Look) -> _Choice:
+        """The network, with more paths where they promise to beat it."""
+        setting, fit, geometry = look.setting, look.fit, self.geometry
+        learned = consult(self.network, setting, geometry)
+        alone, promising = at_hand(
+            scouted(self.auto.scout, setting, geometry, learned, fit.matrix, fit.quality)
+        )
+        for slots in slot_counts(geometry, MOST_PATHS)[1:]:
+            fit = more_paths(
+                fit, promising & at_hand(fit.quality.unfinished), setting, geometry, slots
+            )
+        best = when(
+            promising,
+            lambda: judged(self.auto.judge, setting, learned, fit.matrix, fit.quality),
+            lambda: alone,
+        )
+
+        paths = self.paths_of(fit, setting)
+
+        def with_gaussian() -> _Choice:
+            return _Choice(
+                candidates.with_posterior(best, gaussian_estimate(setting, geometry), setting),
+                paths,
+            )
+
+        def unfamiliar() -> _Choice:
+            found = self.described(fit, setting)
+            clean = at_hand(candidates.is_settled(fit.quality, found.ambiguous, setting))
+            return when(clean, lambda: _Choice(found.candidate, paths, np.True_), with_gaussian)
+
+        # The networks were trained on random entries of uniform arrays.
+        familiar = look.signs.plain & candidates.is_uniform(geometry)
+        return when(familiar, lambda: _Choice(best, paths), unfamiliar)

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.base import Outputs
 from jaxmc.estimators.controller import Perceptron, Weights, log_feature
-from jaxmc.link.observation import Observation
+from jaxmc.estimators.outputs import Outputs
+from jaxmc.estimators.paths.search import Quality
+from jaxmc.estimators.setting import Candidate, Setting
+from jaxmc.estimators.stages import stage
 from jaxmc.prox.linalg import scaled, squared_modulus
 
-_INPUTS, _WIDTH = 32, 64
+EVIDENCE, _WIDTH = 32, 64
 
 
 class Verdict(NamedTuple):
@@ -24,25 +26,22 @@ class Verdict(NamedTuple):
     noise_db: Array  # over the observed power
 
 
-JUDGE_LAYOUT = Perceptron.layout(_INPUTS, _WIDTH, len(Verdict._fields))
+JUDGE_LAYOUT = Perceptron.layout(EVIDENCE, _WIDTH, len(Verdict._fields))
 
 
-def gather_evidence(observation: Observation, adaptive: Outputs, gridless: Outputs) -> Array:
-    """What each estimator says of itself and how they differ, for an observation at unit power."""
-    values, mask, noise_var = observation
-    quality, network, paths = gridless["quality"], adaptive["estimate"], gridless["estimate"]
-    pilots = jnp.maximum(mask.sum(), 1)
-
-    def observed_power(matrix: Array) -> Array:
-        return (mask * squared_modulus(matrix)).sum() / pilots + 1e-12
-
+def gather_evidence(setting: Setting, adaptive: Outputs, paths: Array, quality: Quality) -> Array:
+    """What each estimator says of itself, and how they differ."""
+    values, sensing, _ = problem = setting.problem
+    network, pilots = adaptive.estimate, jnp.maximum(sensing.size, 1)
+    difference = sensing.measure(network - paths)
     gap = squared_modulus(network - paths).mean() + 1e-12
-    explained = jnp.vdot(scaled(network - paths, mask), values - paths).real / pilots
-    noise = quality.residual_var if noise_var is None else noise_var + 1e-12
+    seen_gap = squared_modulus(difference).sum() / pilots + 1e-12
+    explained = jnp.vdot(difference, values - sensing.measure(paths)).real / pilots
+    noise = jnp.where(setting.known, setting.noise_var + 1e-12, quality.residual_var)
     evidence = [
-        gridless["predicted_nmse_db"] / 20 + 1,
-        adaptive["predicted_nmse_db"] / 20 + 1,
-        adaptive["noise_db"] / 20 + 1,
+        quality.nmse_db / 20 + 1,
+        adaptive.predicted_nmse_db / 20 + 1,
+        adaptive.noise_db / 20 + 1,
         jnp.log1p(quality.paths) - 2,
         log_feature(quality.load + 1e-3) * 2 + 1,
         log_feature(quality.residual_var) + 1,
@@ -51,14 +50,14 @@ def gather_evidence(observation: Observation, adaptive: Outputs, gridless: Outpu
         log_feature(quality.weakest + 0.1) * 2,
         log_feature(gap) + 1,
         log_feature(gap / quality.residual_var, 1e-4) * 2,
-        log_feature(observed_power(network - paths) / gap, 1e-2) * 4,
-        log_feature(observed_power(values - network) / quality.residual_var, 1e-2) * 4,
-        jnp.tanh(explained / observed_power(network - paths) - 1),
+        log_feature(seen_gap / gap, 1e-2) * 4,
+        log_feature((problem.misfit(network) + 1e-12) / quality.residual_var, 1e-2) * 4,
+        jnp.tanh(explained / seen_gap - 1),
         log_feature(squared_modulus(network).mean(), 1e-2) * 4,
         log_feature(squared_modulus(paths).mean(), 1e-2) * 4,
         jnp.log(jnp.minimum(pilots, 2e4) / 300) / 2,
     ]
-    return jnp.concatenate([jnp.stack(evidence), adaptive["features"]])
+    return jnp.concatenate([jnp.stack(evidence), adaptive.features])
 
 
 def judge(weights: Weights, evidence: Array) -> Verdict:
@@ -73,3 +72,14 @@ def judge(weights: Weights, evidence: Array) -> Verdict:
         jnp.minimum(20 * (share * evidence[0] + (1 - share) * evidence[1] - 1) + 3 * error, 0),
         jnp.minimum(20 * (evidence[2] - 1) + 3 * noise, 0),
     )
+
+
+@stage
+def judged(
+    weights: Weights, setting: Setting, adaptive: Outputs, paths: Array, quality: Quality
+) -> Candidate:
+    values, sensing, _ = setting.problem
+    verdict = judge(weights, gather_evidence(setting, adaptive, paths, quality))
+    blend = scaled(adaptive.estimate, verdict.adaptive) + scaled(paths, verdict.gridless)
+    blend += scaled(sensing.back_project(values - sensing.measure(blend)), verdict.trust)
+    return setting.candidate(blend, verdict.nmse_db, verdict.noise_db)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.link.arrays import Geometry
 from jaxmc.link.fisher import PathModel
-from jaxmc.link.observation import Observation
-from jaxmc.prox.linalg import scaled, solve_positive, squared_modulus
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem
+from jaxmc.prox.linalg import solve_positive, squared_modulus
 
 # Stop once a step gains less than this many noise variances.
 _TOLERANCE = 0.1
@@ -18,7 +18,7 @@ _TOLERANCE = 0.1
 class Fit(NamedTuple):
     """Paths in a fixed number of slots; a zero gain marks a free one."""
 
-    gains: Array
+    gains: Array  # (slots, copies)
     frequencies: Array
     # The responses are carried, or XLA would recompute their sines for every pair of paths.
     rx: Array
@@ -27,25 +27,29 @@ class Fit(NamedTuple):
 
     @property
     def paths(self) -> Array:
-        return (self.gains != 0).sum().astype(self.frequencies.dtype)
+        return (self.powers > 0).sum().astype(self.frequencies.dtype)
+
+    @property
+    def powers(self) -> Array:
+        return squared_modulus(self.gains).mean(axis=1)
 
     @property
     def misfit(self) -> Array:
         return squared_modulus(self.residual).sum()
 
     def model(self, geometry: Geometry) -> PathModel:
-        return PathModel(geometry, self.gains, self.rx, self.tx)
+        return PathModel(geometry, self.gains, self.frequencies, self.rx, self.tx)
 
     def with_slots(self, slots: int) -> "Fit":
         extra, none = (0, slots - len(self.gains)), (0, 0)
         rx, tx = (jnp.pad(responses, (none, extra)) for responses in (self.rx, self.tx))
         frequencies = jnp.pad(self.frequencies, (extra, none))
-        return Fit(jnp.pad(self.gains, extra), frequencies, rx, tx, self.residual)
+        return Fit(jnp.pad(self.gains, (extra, none)), frequencies, rx, tx, self.residual)
 
 
-def fit_of(gains: Array, frequencies: Array, observation: Observation, geometry: Geometry) -> Fit:
+def fit_of(gains: Array, frequencies: Array, problem: Problem, geometry: Geometry) -> Fit:
     model = PathModel.at(geometry, gains, frequencies)
-    residual = observation.values - scaled(model.matrix(), observation.mask)
+    residual = problem.values - problem.sensing.measure(model.matrix())
     return Fit(gains, frequencies, model.rx, model.tx, residual)
 
 
@@ -53,13 +57,14 @@ def select(condition: Array, chosen: Fit, other: Fit) -> Fit:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def refine(fit: Fit, observation: Observation, geometry: Geometry, most_steps: int) -> Fit:
-    """Lower the misfit of an observation at unit power, whose noise_var is a positive floor."""
+def refine(fit: Fit, problem: Problem, geometry: Geometry, most_steps: int) -> Fit:
+    """Lower the misfit of a problem at unit power, whose noise_var is a positive floor."""
     slots, axes = fit.frequencies.shape
+    copies = geometry.copies
     real = fit.frequencies.dtype
-    used = jnp.tile(fit.gains != 0, 2 + axes).astype(real)
-    is_gain = (jnp.arange(len(used)) < 2 * slots).astype(real)
-    pilots = jnp.maximum(observation.mask.sum(), 1)
+    used = jnp.tile(fit.powers > 0, 2 * copies + axes).astype(real)
+    is_gain = (jnp.arange(len(used)) < 2 * copies * slots).astype(real)
+    pilots = jnp.maximum(problem.sensing.size, 1)
 
     def step(state: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         fit, damping, steps, _ = state
@@ -70,18 +75,20 @@ def refine(fit: Fit, observation: Observation, geometry: Geometry, most_steps: i
             return fit.misfit + ridge * squared_modulus(fit.gains).sum()
 
         model = fit.model(geometry)
-        pull = jnp.concatenate([fit.gains.real, fit.gains.imag, jnp.zeros(slots * axes, real)])
-        slope = model.project(fit.residual) - ridge * pull
-        curvature = model.gram(observation.mask) + jnp.diag(ridge * is_gain)
+        pull = jnp.concatenate(
+            [fit.gains.real.T, fit.gains.imag.T, jnp.zeros((axes, slots), real)]
+        ).ravel()
+        slope = model.project(problem.sensing, fit.residual) - ridge * pull
+        curvature = model.gram(problem.sensing) + jnp.diag(ridge * is_gain)
         diagonal = jnp.diag(curvature)
         unit = used * jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
         system = curvature * jnp.outer(unit, unit) + damping * jnp.eye(len(unit), dtype=real)
         change = (unit * solve_positive(system, unit * slope)).reshape(-1, slots)
-        gains = fit.gains + jax.lax.complex(change[0], change[1])
-        trial = fit_of(gains, fit.frequencies + change[2:].T, observation, geometry)
+        gains = fit.gains + jax.lax.complex(change[:copies], change[copies : 2 * copies]).T
+        trial = fit_of(gains, fit.frequencies + change[2 * copies :].T, problem, geometry)
 
         better = cost(trial) < cost(fit)
-        enough = _TOLERANCE * jnp.maximum(ridge, observation.noise_var)
+        enough = _TOLERANCE * jnp.maximum(ridge, problem.noise_var)
         settled = change.ravel() @ slope < enough
         damping = jnp.where(better, jnp.maximum(damping / 8, 1e-6), damping * 16)
         return select(better, trial, fit), damping, steps + 1, settled

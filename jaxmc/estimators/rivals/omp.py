@@ -1,6 +1,6 @@
 """Orthogonal matching pursuit."""
 
-import math
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,17 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.rivals.sparse import Dense, Sensing, SparseRecovery
-from jaxmc.link.arrays import Geometry, positions, responses
+from jaxmc.estimators.rivals.sparse import SparseRecovery
 from jaxmc.link.checks import whole_number
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem
 from jaxmc.link.pytree import register_pytree
 from jaxmc.link.scan import AngleGrid
+from jaxmc.link.sensing.base import Sensing
+from jaxmc.link.sensing.symbols import Symbols
 from jaxmc.prox.linalg import scaled, squared_modulus
 
 _MOST_ATOMS = 256
 # A chosen atom absorbs more noise than a fixed one; this is its cost in cross-validation.
 _FREEDOM_PER_ATOM = 2.0
 _PATIENCE = 32
+_times = functools.partial(jnp.matmul, precision="highest")
 
 
 class _Pursuit(NamedTuple):
@@ -55,12 +59,11 @@ class OMP(SparseRecovery):
         super().__post_init__()
         whole_number("oversampling", self.oversampling)
 
-    def _recover(
-        self, sensing: Sensing, samples: Array, noise_var: Array | None, geometry: Geometry
-    ) -> Array:
+    def _recover(self, problem: Problem, geometry: Geometry) -> Array:
+        samples, sensing, noise_var = problem
         grid = AngleGrid(geometry, self.oversampling)
         real, pilots = samples.real.dtype, sensing.size
-        slots = min(self.sparsity or _MOST_ATOMS, len(samples), geometry.entries)
+        slots = min(self.sparsity or _MOST_ATOMS, samples.size, geometry.entries)
         energies = sensing.atom_energies(grid)
         energies = jnp.maximum(energies, 1e-6 * energies.max() + 1e-30)
         freedom = 1 if self.sparsity else _FREEDOM_PER_ATOM
@@ -85,7 +88,7 @@ class OMP(SparseRecovery):
             return state, jax.tree.map(lambda a, b: jnp.where(better, a, b), new, choice)
 
         none, gains = jnp.zeros((), jnp.int32), jnp.zeros(slots, samples.dtype)
-        atoms = jnp.outer(gains, samples) if isinstance(sensing, Dense) else None
+        atoms = jnp.outer(gains, samples) if isinstance(sensing, Symbols) else None
         start = _Pursuit(none, jnp.zeros(slots, jnp.int32), jnp.diag(gains), gains, samples, atoms)
         choice = _Choice(jnp.asarray(jnp.inf, real), none, gains)
         last, choice = jax.lax.while_loop(unfinished, add_atom, (start, choice))
@@ -93,31 +96,36 @@ class OMP(SparseRecovery):
 
 
 def _channel(gains: Array, support: Array, grid: AngleGrid) -> Array:
-    return grid.combine(jnp.zeros(math.prod(grid.shape), gains.dtype).at[support].add(gains))
+    return grid.combine(jnp.zeros(grid.size, gains.dtype).at[support].add(gains))
 
 
 def _refit(
     state: _Pursuit, index: Array, samples: Array, sensing: Sensing, grid: AngleGrid
 ) -> _Pursuit:
     """Least squares with one more atom, by extending the Cholesky factor."""
-    k, geometry = state.size, grid.geometry
-    frequencies = grid.frequencies(index[None]).astype(samples.real.dtype)
-    rx, tx = jnp.split(frequencies, [len(geometry.rx)], axis=1)
-    atom = sensing.measure_path(
-        responses(positions(geometry.rx), rx)[:, 0], responses(positions(geometry.tx), tx)[:, 0]
-    )
+    k, (rx, tx) = state.size, grid.atom(index, samples.dtype)
+    atom = sensing.measure_paths(rx[:, None], tx[:, None])[:, :, 0]
     if state.atoms is None:
         atoms, products = None, grid.correlate(sensing.spread(atom))[state.support]
     else:
-        atoms = state.atoms.at[k].set(atom)
-        products = (atoms @ atom.conj()).conj()
-    overlaps = state.inverse @ products
+        atoms = state.atoms.at[k].set(atom.ravel())
+        products = _times(atoms, atom.conj().ravel()).conj()
+    overlaps = _times(state.inverse, products)
     energy = squared_modulus(atom).sum()
     novel = energy - squared_modulus(overlaps).sum()
     # An atom that the others already span adds nothing.
     factor = jnp.where(novel > 1e3 * jnp.finfo(atom.dtype).eps * energy, jax.lax.rsqrt(novel), 0)
-    row = scaled((-overlaps.conj() @ state.inverse).at[k].set(1), factor)
+    row = scaled(_times(-overlaps.conj(), state.inverse).at[k].set(1), factor)
     support = state.support.at[k].set(index.astype(jnp.int32))
     gains = state.gains + row.conj() * scaled(jnp.vdot(atom, state.residual), factor)
-    fitted = sensing.measure(_channel(gains, support, grid)) if atoms is None else gains @ atoms
-    return _Pursuit(k + 1, support, state.inverse.at[k].set(row), gains, samples - fitted, atoms)
+    fitted = (
+        sensing.measure(_channel(gains, support, grid)) if atoms is None else _times(gains, atoms)
+    )
+    return _Pursuit(
+        k + 1,
+        support,
+        state.inverse.at[k].set(row),
+        gains,
+        samples - fitted.reshape(samples.shape),
+        atoms,
+    )

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.base import Estimator, Outputs
-from jaxmc.link.arrays import Geometry
+from jaxmc.estimators.base import Estimator
+from jaxmc.estimators.outputs import Outputs
 from jaxmc.link.checks import check_positive, whole_number
-from jaxmc.link.observation import Observation, at_unit_power
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.prox.linalg import scaled, spectral_norm, squared_modulus
 from jaxmc.prox.singular import shrink_spectrum
@@ -18,6 +19,10 @@ from jaxmc.prox.warm import first_start, shrink_from
 
 # Convergence is proved for steps below 2, and becomes slow as they approach it.
 _SAFE_STEP = 1.9
+
+
+def _entries(problem: Problem) -> tuple[Array, Array]:
+    return problem.sensing.back_project(problem.values), problem.sensing.observed
 
 
 @register_pytree
@@ -29,13 +34,14 @@ class SVT(Estimator):
     """
 
     iterations: int = 100
+    _takes_beams: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("iterations", self.iterations)
 
-    def _solve(self, observation: Observation, geometry: Geometry) -> Outputs:
-        values, mask, _ = observation
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        values, mask = _entries(problem)
         rho = 3 * mask.mean()
         threshold, step = rho * spectral_norm(values), jnp.minimum(rho, _SAFE_STEP)
 
@@ -47,7 +53,7 @@ class SVT(Estimator):
         zero = jnp.zeros_like(values)
         start: tuple[Any, ...] = zero, zero, first_start(values, self.iterations)
         (_, h, _), iterates = jax.lax.scan(iterate, start, length=self.iterations)
-        return {"estimate": h, "iterates": iterates}
+        return Outputs(h, iterates=iterates)
 
 
 @register_pytree
@@ -67,13 +73,18 @@ class TunedSVT(SVT):
     step: Any = field(default=2.0, metadata=TRACED)
     _stops_early: ClassVar[bool] = True
 
+    @property
+    def _name(self) -> str:
+        return "svt-tuned"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive("threshold", self.threshold)
         check_positive("step", self.step)
 
-    def _solve(self, observation: Observation, geometry: Geometry) -> Outputs:
-        (values, mask, noise_var), scale = at_unit_power(observation)
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        unit, scale = at_unit_power(problem)
+        (values, mask), noise_var = _entries(unit), unit.noise_var
         threshold = jnp.asarray(self.threshold, mask.dtype) * geometry.entries**0.5
         noise_energy = 0 if noise_var is None else noise_var * mask.sum()
 
@@ -102,4 +113,4 @@ class TunedSVT(SVT):
         never = jnp.asarray(jnp.inf, mask.dtype)
         start: tuple[Array, ...] = y, step, never, jnp.zeros_like(values), never
         last, iterates = jax.lax.scan(iterate, start, length=self.iterations)
-        return {"estimate": scaled(last[3], scale), "iterates": iterates}
+        return Outputs(scaled(last[3], scale), iterates=iterates)

@@ -6,12 +6,15 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxmc.estimators.base import Estimator, Outputs
+from jaxmc.estimators.base import Estimator
+from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.rivals.svt import SVT, TunedSVT
 from jaxmc.estimators.rivals.vamp import VAMP
-from jaxmc.link.arrays import Geometry
-from jaxmc.link.observation import Observation, at_unit_power
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.pytree import TRACED, register_pytree
+from jaxmc.link.sensing.entries import Entries
 from jaxmc.prox.linalg import scaled, squared_modulus
 
 
@@ -26,11 +29,13 @@ class TSSR(Estimator):
     completion: SVT = field(default_factory=TunedSVT, metadata=TRACED)
     recovery: VAMP = field(default_factory=VAMP, metadata=TRACED)
     _stops_early: ClassVar[bool] = True
+    _takes_beams: ClassVar[bool] = False
+    _differentiable: ClassVar[bool] = False
 
-    def _solve(self, observation: Observation, geometry: Geometry) -> Outputs:
-        unit, scale = at_unit_power(observation)
-        completed = self.completion._solve(unit, geometry)["estimate"]
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        unit, scale = at_unit_power(problem)
+        completed = self.completion._solve(unit, geometry).estimate
         # Most beams hold only the first stage's error, so their median energy measures it.
-        error = jnp.median(squared_modulus(geometry.fft(completed))) / math.log(2)
-        second = Observation(completed, jnp.ones_like(unit.mask), error)
-        return {"estimate": scaled(self.recovery._solve(second, geometry)["estimate"], scale)}
+        error = jnp.median(squared_modulus(Frame(geometry).fft(completed))) / math.log(2)
+        second = Problem(completed, Entries(jnp.ones_like(completed.real)), error)
+        return Outputs(scaled(self.recovery._solve(second, geometry).estimate, scale))

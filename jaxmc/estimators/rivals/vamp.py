@@ -1,19 +1,27 @@
 """Vector approximate message passing, with a Bernoulli-Gaussian prior on the beamspace."""
 
+import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimators.base import known_noise
-from jaxmc.estimators.rivals.sparse import Sensing, SparseRecovery
-from jaxmc.link.arrays import Geometry
+from jaxmc.estimators.forward import forward_only
+from jaxmc.estimators.rivals.sparse import SparseRecovery
+from jaxmc.estimators.rivals.whitened import Probed, Spectral
+from jaxmc.link.batch import checked
 from jaxmc.link.checks import check_positive, whole_number
-from jaxmc.link.observation import Observation
+from jaxmc.link.dense import DenseObservation
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation
+from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.pytree import register_pytree
-from jaxmc.prox.linalg import scaled, squared_modulus
+from jaxmc.link.sensing.symbols import Symbols
+from jaxmc.prox.linalg import adjoint, scaled, squared_modulus
 
 # Stop once an iteration moves the estimate by less than this share of its own uncertainty.
 _TOLERANCE = 1e-3
@@ -64,7 +72,6 @@ class VAMP(SparseRecovery):
 
     iterations: int = 100
     damping: float = 0.8
-    _batches_dense: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,36 +80,49 @@ class VAMP(SparseRecovery):
         if self.damping > 1:
             raise ValueError(f"damping must be at most 1, not {self.damping}.")
 
-    def _recover(
-        self, sensing: Sensing, samples: Array, noise_var: Array | None, geometry: Geometry
-    ) -> Array:
-        gains, entries = sensing.eigenvalues, geometry.entries
-        floor = float(30 * jnp.finfo(gains.dtype).eps) ** 2
-        noise = jnp.maximum(known_noise(Observation(samples, None, noise_var), "VAMP"), floor)
-        # Messages are about beams times these gains, since VAMP needs columns of equal strength.
-        balance = sensing.beam_gains()
-        power = jnp.maximum(sensing.size, 1) / jnp.maximum(gains.sum(), floor)
+    def __call__(self, observation: AnyObservation | DenseObservation) -> Array:
+        if not isinstance(observation, DenseObservation) or self.wideband:
+            return super().__call__(observation)  # type: ignore[arg-type]
+        geometry = self._geometry(checked(observation))
+        return forward_only(_run_dense, self._name)(self, observation, geometry)
 
-        def measured_variance(misfit: Array, guess: Array) -> Array:
-            # One step of Fisher scoring, since a few strong directions would swamp a plain mean.
-            total = gains * guess + noise
-            weights = gains * (total.max() / total) ** 2
-            weights /= jnp.maximum(weights.max(), floor)
-            found = (
-                weights @ (squared_modulus(misfit) - noise) / jnp.maximum(weights @ gains, floor)
-            )
-            return jnp.maximum(found, jnp.maximum(guess / 10, floor * power))
+    def _recover(self, problem: Problem, geometry: Geometry) -> Array:
+        sensing = problem.sensing
+        linear = Spectral(sensing.energies) if sensing.diagonal else Probed(sensing)
+        return self._pass_messages(problem, geometry, linear, 1.0, sensing.energies.sum())
+
+    def _pass_messages(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        linear: Spectral | Probed,
+        balance: Array | float,
+        energy: Array,
+    ) -> Array:
+        """Messages are about beams times `balance`, since VAMP needs columns of equal strength.
+
+        `linear`, and `energy`, its trace, describe the sensing with that evened out.
+        """
+        samples, sensing, _ = problem
+        frame, real = Frame(geometry), samples.real.dtype
+        entries = math.prod(frame.shape)
+        balance = jnp.broadcast_to(jnp.asarray(balance, real), frame.shape[1:])
+        floor = float(30 * jnp.finfo(real).eps) ** 2
+        noise = jnp.maximum(known_noise(problem, "VAMP"), floor)
+        energy = jnp.maximum(energy, floor)
+        power = jnp.maximum(sensing.size, 1) / energy
 
         def iterate(old: _Messages) -> _Messages:
-            predicted = sensing.measure(geometry.ifft(scaled(old.mean, 1 / balance)))
-            misfit = sensing.rotate(samples - predicted)
-            variance = measured_variance(misfit, old.variance)
-            precisions = 1 / (gains * variance + noise)
-            information = jnp.maximum((gains * precisions).sum() / entries, floor)
-            correction = sensing.spread(sensing.unrotate(scaled(misfit, precisions / information)))
-            noisy = old.mean + scaled(geometry.fft(correction), 1 / balance)
+            predicted = sensing.measure(frame.ifft(scaled(old.mean, 1 / balance)))
+            misfit = samples - predicted
+            variance = linear.variance_step(misfit, old.variance, noise)
+            variance = jnp.maximum(variance, jnp.maximum(old.variance / 10, floor * power))
+            weighted, trace = linear.weigh(misfit, variance, noise)
+            information = jnp.maximum(trace / entries, floor)
+            correction = sensing.spread(scaled(weighted, 1 / information))
+            noisy = old.mean + scaled(frame.fft(correction), 1 / balance)
             effective = jnp.maximum(1 / information - variance, 1e-6 * variance)
-            effective = jnp.maximum(effective, noise * entries / jnp.maximum(gains.sum(), floor))
+            effective = jnp.maximum(effective, noise * entries / energy)
 
             estimate, slope, learned = _denoise(
                 scaled(noisy, 1 / balance), effective / balance**2, old.prior
@@ -124,8 +144,8 @@ class VAMP(SparseRecovery):
             )
 
         beams = sensing.size / 20 if self.sparsity is None else self.sparsity
-        rate = jnp.clip(jnp.asarray(beams / entries, gains.dtype), 0.5 / entries, 1 - 1e-4)
-        zero = jnp.zeros(geometry.matrix_shape, samples.dtype)
+        rate = jnp.clip(jnp.asarray(beams / entries, real), 0.5 / entries, 1 - 1e-4)
+        zero = jnp.zeros(frame.shape[1:], samples.dtype)
         start = _Messages(
             jnp.zeros((), jnp.int32),
             zero,
@@ -134,9 +154,31 @@ class VAMP(SparseRecovery):
             zero,
             jnp.asarray(False),
             zero,
-            jnp.asarray(jnp.inf, gains.dtype),
+            jnp.asarray(jnp.inf, real),
         )
         last = jax.lax.while_loop(
             lambda state: (state.iteration < self.iterations) & ~state.settled, iterate, start
         )
-        return geometry.ifft(last.best)
+        return frame.ifft(last.best)
+
+
+@jax.jit
+def _run_dense(method: VAMP, observation: DenseObservation, geometry: Geometry) -> Array:
+    """Dense pilots bring the decomposition of their Gram matrix, which all channels share."""
+    values, pilots, noise_var = observation
+    weights = jnp.ones((1, values.shape[-1]), values.real.dtype)
+    sensing = Symbols(weights, adjoint(pilots.combiners)[None, :, None], pilots.precoders.T[None])
+    ends = zip(Frame(geometry).shape[1:], pilots.broadside, strict=True)
+    rx, tx = (jnp.ones(count, gain.dtype).at[0].set(gain) for count, gain in ends)
+    balance = jnp.outer(rx, tx)
+
+    def solve(samples: Array, noise_var: Array | None) -> Array:
+        unit, scale = at_unit_power(Problem(samples, sensing, noise_var))
+        linear = Spectral.of_dense(pilots)
+        found = method._pass_messages(unit, geometry, linear, balance, pilots.eigenvalues.sum())
+        return scaled(found, scale)
+
+    if noise_var is not None:
+        noise_var = jnp.broadcast_to(noise_var, values.shape[:-1]).astype(weights.dtype).ravel()
+    estimates = jax.vmap(solve)(values.reshape(-1, *weights.shape), noise_var)
+    return estimates.reshape(*values.shape[:-1], *geometry.matrix_shape)

@@ -20,6 +20,7 @@ from jaxmc.experiments.plots.titles import point_title, setting_title
 from jaxmc.experiments.results import Results
 from jaxmc.experiments.schedules import PARAMETERS
 from jaxmc.experiments.summary import Row
+from jaxmc.experiments.sweep import ELEMENT_ERRORS
 
 _MOST_COLUMNS = 4
 _SYMBOLS = r"$\rho$", r"$\tau_H$", r"$\tau_S$"
@@ -36,6 +37,8 @@ def plot_comparison(results: Results, schedules: Sequence[Row], out: Path) -> No
         figures["nmse_vs_iteration"] = lambda: iteration_figure(where(rows, snr_db=best_snr), title)
     if len(distinct(rows, "paths")) > 1:
         figures["nmse_vs_paths"] = lambda: _sweep(rows, "paths", "nmse_db", title)
+    if len(grouped(rows, "phase_error_deg")) > 1:
+        figures["nmse_vs_errors"] = lambda: _sweep(rows, "phase_error_deg", "nmse_db", title)
     if schedules:
         figures["schedules"] = lambda: _schedules(where(schedules, snr_db=best_snr), title)
     for name, draw in figures.items():
@@ -44,7 +47,8 @@ def plot_comparison(results: Results, schedules: Sequence[Row], out: Path) -> No
 
 def _sweep(rows: Sequence[Row], x: str, y: str, title: str) -> Figure:
     """A panel for each combination of what the sweep varies beside `x`."""
-    groups = grouped(rows, *(name for name in ("paths", "pilots", "snr_db") if name != x))
+    swept = "paths", "pilots", "snr_db", *(() if x in ELEMENT_ERRORS else ELEMENT_ERRORS)
+    groups = grouped(rows, *(name for name in swept if name != x))
     columns = min(len(groups), _MOST_COLUMNS)
     figure, axes = panels(-(-len(groups) // columns), columns, sharey=True)
     for panel in axes.flat[len(groups) :]:
@@ -64,7 +68,7 @@ def _sweep(rows: Sequence[Row], x: str, y: str, title: str) -> Figure:
 
 def _schedules(rows: Sequence[Row], title: str) -> Figure:
     """The middle point's learned parameters against the paper's constants."""
-    points = grouped(rows, "paths", "pilots")
+    points = grouped(rows, "paths", "pilots", *ELEMENT_ERRORS)
     rows = points[len(points) // 2]
     figure, axes = panels(1, 3)
     styles = line_styles(distinct(rows, "method"))

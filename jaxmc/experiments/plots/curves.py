@@ -19,10 +19,12 @@ from jaxmc.experiments.plots.style import (
 )
 from jaxmc.experiments.plots.titles import point_title
 from jaxmc.experiments.summary import Row
+from jaxmc.experiments.sweep import ELEMENT_ERRORS
 
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "paths": "Paths",
+    "phase_error_deg": "Phase error (degrees)",
     "nmse_db": "NMSE (dB)",
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
 }
@@ -48,7 +50,7 @@ def distinct(rows: Sequence[Row], name: str) -> list[Any]:
 def grouped(rows: Sequence[Row], *names: str) -> list[list[Row]]:
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
-        groups.setdefault(tuple(row[name] for name in names), []).append(row)
+        groups.setdefault(tuple(row.get(name) for name in names), []).append(row)
     return list(groups.values())
 
 
@@ -88,7 +90,7 @@ def explain_bound(figure: Figure, rows: Sequence[Row]) -> None:
 
 def iteration_figure(rows: Sequence[Row], title: str) -> Figure:
     """NMSE after each iteration, a panel for each point, at the width of a journal's column."""
-    points = grouped(rows, "paths", "pilots")
+    points = grouped(rows, "paths", "pilots", *ELEMENT_ERRORS)
     figure, axes, below = column_of_panels(len(points), distinct(rows, "method"))
     for panel, point in zip(axes, points, strict=True):
         _draw_iterations(panel, point)

@@ -1,4 +1,4 @@
-"""Plots of one training run and of one estimate."""
+"""Plots of one training run, one calibration and one estimate."""
 
 from pathlib import Path
 from typing import Any
@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from jaxmc.experiments.plots.style import legend_beside, literal, panels, save_figure
-from jaxmc.link.arrays import Geometry
+from jaxmc.link.arrays import AntennaArray
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
 
-_RANGE_DB = {"entries": 30, "beams": 60}
+_RANGE_DB = {"entries": 30, "beams": 60, "delays": 40}
 
 
 def plot_loss(history: list[dict[str, Any]], path: Path) -> None:
@@ -25,6 +27,25 @@ def plot_loss(history: list[dict[str, Any]], path: Path) -> None:
     save_figure(figure, path)
 
 
+def plot_gains(arrays: tuple[AntennaArray, AntennaArray], path: Path) -> None:
+    figure, axes = panels(2, 2)
+    for column, array, name in zip(axes.T, arrays, ("Receive", "Transmit"), strict=True):
+        gains = np.where(array.gains == 0, np.nan, np.asarray(array.gains))
+        curves = {
+            "Gain (dB)": 20 * np.log10(np.abs(gains)),
+            "Phase (degrees)": np.angle(gains, True),
+        }
+        for panel, (label, curve) in zip(column, curves.items(), strict=True):
+            panel.plot(curve, "o", markersize=4)
+            for dead in array.dead_elements:
+                panel.axvline(dead, color="tab:red", linestyle=":")
+            panel.set(ylabel=label)
+            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        column[0].set_title(f"{name} array" + " (dotted: dead)" * bool(array.dead_elements))
+        column[1].set_xlabel("Element")
+    save_figure(figure, path)
+
+
 def plot_estimate(
     values: np.ndarray,
     mask: np.ndarray,
@@ -32,23 +53,43 @@ def plot_estimate(
     geometry: Geometry,
     title: str,
     path: Path,
+    through_beams: bool = False,
 ) -> None:
-    """One channel: the observed entries, the estimate and its beamspace."""
-    peak = max(np.abs(estimate).max(), np.abs(values[mask]).max(initial=0)) or 1
-    beams = np.asarray(geometry.unmirror(geometry.fft(jnp.asarray(estimate / peak))))
-    pictures = (
-        ("Observed entries", np.ma.array(values / peak, mask=~mask), "antenna", "entries"),
-        ("Estimate", estimate / peak, "antenna", "entries"),
-        ("Beamspace", beams / (np.abs(beams).max() or 1), "beam", "beams"),
+    """One channel: its pilots, the estimate and its beamspace; for a band, delays and angles."""
+    peak = np.abs(estimate).max() or 1
+    if not through_beams:
+        peak = max(peak, np.abs(values[mask]).max(initial=0))
+    pilots = np.ma.array(
+        values / (np.abs(values).max() or 1 if through_beams else peak), mask=~mask
     )
+    frame, matrix = Frame(geometry), jnp.asarray(estimate / peak).reshape(geometry.matrix_shape)
+    beams = np.abs(np.asarray(frame.unmirror(frame.fft(matrix))))
+    name, unit = ("Measured beams", "beam") if through_beams else ("Observed entries", "antenna")
+    if geometry.subcarriers is None:
+        pictures = [
+            (name, np.ma.atleast_2d(pilots), f"Transmit {unit}", f"Receive {unit}", "entries"),
+            ("Estimate", estimate / peak, "Transmit antenna", "Receive antenna", "entries"),
+            ("Beamspace", beams / (beams.max() or 1), "Transmit beam", "Receive beam", "beams"),
+        ]
+    else:
+        cube = beams.reshape(geometry.bands, -1, beams.shape[1])
+        pictures = [
+            (name, pilots.reshape(geometry.bands, -1), f"Pair of {unit}s", "Subcarrier", "entries")
+        ]
+        for end, other in ("Receive", 2), ("Transmit", 1):
+            profile = np.linalg.norm(cube, axis=other)
+            profile /= profile.max() or 1
+            pictures.append(
+                (f"Delay and {end.lower()} angle", profile, f"{end} beam", "Delay (taps)", "delays")
+            )
     figure, axes = panels(1, 3)
-    for panel, (name, matrix, unit, kind) in zip(axes[0], pictures, strict=True):
-        levels = 20 * np.ma.log10(np.ma.maximum(np.abs(matrix), 1e-9))
+    for panel, (name, picture, across, down, kind) in zip(axes[0], pictures, strict=True):
+        levels = 20 * np.ma.log10(np.ma.maximum(np.abs(picture), 1e-9))
         image = panel.imshow(
             levels, vmin=-_RANGE_DB[kind], vmax=0, aspect="auto", interpolation="nearest"
         )
         panel.grid(False)
-        panel.set(title=name, xlabel=f"Transmit {unit}", ylabel=f"Receive {unit}")
+        panel.set(title=name, xlabel=across, ylabel=down)
         for axis in panel.xaxis, panel.yaxis:
             axis.set_major_locator(MaxNLocator(6, integer=True))
         figure.colorbar(image, ax=panel, label="dB from the peak")

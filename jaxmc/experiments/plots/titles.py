@@ -1,5 +1,6 @@
 """The setting of a figure, in words."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,8 +15,14 @@ _MODELS = {"paths": "separate paths", "authors": "the authors' paths"}
 def setting_title(settings: Mapping[str, Any]) -> str:
     """What all points share: the arrays, the channels and the number of draws."""
     rx, tx = ("x".join(map(str, np.ravel(settings[side]))) for side in ("rx", "tx"))
-    arrays = f"{rx} by {tx}" if "x" in rx + tx else f"{rx}x{tx}"
-    return f"{arrays}, {_channels(settings)}, {_counted(settings['realizations'], 'draw')}"
+    rx, tx = (re.sub(r"^AntennaArray\((.*?)(, data \w+)?\)$", r"\1", text) for text in (rx, tx))
+    parts = [f"{rx}x{tx}" if (rx + tx).isdecimal() else f"{rx} by {tx}"]
+    if settings.get("subcarriers"):
+        parts.append(_counted(settings["subcarriers"], "subcarrier"))
+    if any(beams := [settings.get(name) for name in ("rx_beams", "tx_beams")]):
+        counts = " by ".join(str(count or "digital") for count in beams)
+        parts.append(f"{counts} {settings.get('codebook', 'random')} beams")
+    return ", ".join([*parts, _channels(settings), _counted(settings["realizations"], "draw")])
 
 
 def point_title(row: Row, without: str = "") -> str:
@@ -24,6 +31,10 @@ def point_title(row: Row, without: str = "") -> str:
         "pilots": _counted(row["pilots"], "pilot"),
         "snr_db": f"{row['snr_db']:g} dB" if np.isfinite(row["snr_db"]) else "no noise",
     }
+    if "phase_error_deg" in row:
+        parts["phase_error_deg"] = (
+            f"errors {row['phase_error_deg']:g}°, {row['gain_error_db']:g} dB"
+        )
     return ", ".join(text for name, text in parts.items() if text and name != without)
 
 

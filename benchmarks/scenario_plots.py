@@ -1,0 +1,47 @@
+"""The figures of scenarios.py."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxmc.experiments.plots.style import legend_beside, line_styles, panels, save_figure
+
+Rows = list[dict[str, Any]]
+
+
+def plot_published(rows: Rows, path: Path) -> None:
+    figure, axes = panels(1, 3)
+    styles = line_styles(["published", "lmmse", "auto", "site"])
+    hybrid = [row for row in rows if row["setup"] == "hybrid"]
+    groups = [("Digital, CDL-C", "snr_db", [row for row in rows if row["setup"] == "digital"])]
+    groups += [(f"Hybrid, {s} dB", "cdl", [r for r in hybrid if r["snr_db"] == s]) for s in (0, 15)]
+    for panel, (title, across, group) in zip(axes[0], groups, strict=True):
+        for name, style in styles.items():
+            line = {"linestyle": "none"} if across == "cdl" else {}
+            panel.plot([row[across] for row in group], [row[name] for row in group], **style | line)
+        panel.set(title=title, xlabel="CDL model" if across == "cdl" else "SNR (dB)")
+    axes[0, 0].set_ylabel("NMSE (dB)")
+    legend_beside(axes[0])
+    figure.suptitle("16x64 through beams, 51 channels. Published figures are read off plots.")
+    save_figure(figure, path)
+
+
+def plot_predictions(rows: Rows, path: Path) -> None:
+    figure, axes = panels(1, 2, sharex=True, sharey=True)
+    faults = "outlier", "dead_antenna", "noise_in_db"
+    titles = "Random and regular masks", "Faults, which only auto looks for"
+    for panel, faulty, title in zip(axes[0], (False, True), titles, strict=True):
+        group = [row for row in rows if (row["pilots"] in faults) == faulty]
+        panel.axline((0, 0), slope=1, color="black", linewidth=0.8)
+        for name, style in line_styles(
+            ["auto", "adaptive", "fast", "gridless", "gaussian"]
+        ).items():
+            figures = ([row[column] for row in group] for column in (name, f"{name}_predicted"))
+            panel.plot(*figures, **style | {"linestyle": "none"})
+        panel.set(title=title, xlabel="True NMSE (dB)")
+    axes[0, 0].set_ylabel("Predicted NMSE (dB)")
+    legend_beside(axes[0])
+    figure.suptitle("16x32 at 20 dB; each mark is a mean over 12 channels")
+    save_figure(figure, path)
+
+
+PLOTS = {"published": plot_published, "pilots": plot_predictions}

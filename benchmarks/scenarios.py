@@ -1,0 +1,164 @@
+"""Accuracy beyond the paper's link: beams, regular pilots, real arrays, subcarriers and sites.
+
+python benchmarks/scenarios.py CHANNELS_FOLDER [--only beams arrays ...] --out results/scenarios
+
+docs/data.md lists the files that the folder must hold.
+"""
+
+import argparse
+import itertools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import setups
+from scenario_plots import PLOTS
+from setups import entries, mean_db
+
+import jaxmc
+from jaxmc.experiments.results import save_table
+
+Rows = Iterator[dict[str, Any]]
+SEED = 20_261_223
+HARD = Path(__file__).parents[1] / "tests/data/hard"
+# Read off the plots of Arvinte and Tamir, and of Doshi, Gupta and Andrews.
+DIGITAL = {0: -7.6, 10: -16.0, 20: -24.5, 30: -33.4}
+HYBRID = {"A": (-5.5, -8), "B": (-1, -1.7), "C": (-2.1, -3.5), "D": (-9, -16), "E": (-8.4, -13.7)}
+
+
+def scored(channels: Any, observation: Any, methods: str, *link: Any, **options: Any) -> Any:
+    row = {}
+    for method in methods.split():
+        details = jaxmc.estimate_details(observation, method, *link, **options)
+        row[method] = mean_db(details.estimate, np.asarray(channels))
+        if details.predicted_nmse_db is not None:
+            row[f"{method}_predicted"] = float(details.predicted_nmse_db.mean())
+    return row
+
+
+def beams(_: Path, rng: setups.Rng) -> Rows:
+    link, key = jaxmc.Scenario(24, 32, 3, 1, 20), jax.random.key(SEED)
+    channels, paths = jaxmc.simulate(key, link, 50)[0], jaxmc.simulate_paths(key, link, 50)
+    for kind, rx, tx in (
+        ("random", 12, 16),
+        ("random", 16, 22),
+        ("random", 200, 200),
+        ("dft", 24, 32),
+    ):
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), 3)
+        pair = jaxmc.codebook(kind, 24, rx, key=keys[0]), jaxmc.codebook(kind, 32, tx, key=keys[1])
+        observation = jaxmc.observe_beams(keys[2], channels, *pair, 20.0, paired=rx == 200)
+        bound = float(jaxmc.cramer_rao_bound_db(paths, observation).mean())
+        name = "200 paired random" if rx == 200 else f"{rx}x{tx} {kind}"
+        methods = "auto adaptive fast unrolled paper omp ls" if tx == 22 else "auto"
+        yield {"beams": name, "bound": bound} | scored(channels, observation, methods)
+
+
+def published(folder: Path, rng: setups.Rng) -> Rows:
+    cells = [(setups.digital, "C", *cell) for cell in DIGITAL.items()]
+    cells += [
+        (setups.hybrid, x, *cell) for x in HYBRID for cell in zip((0, 15), HYBRID[x], strict=True)
+    ]
+    for setup, letter, snr_db, figure in cells:
+        channels = setups.cdl(folder, letter)
+        observation = setup(rng, channels, snr_db)
+        methods = {"lmmse": "lmmse", "auto": "auto", "site": jaxmc.learn_site(observation)}
+        yield {"setup": setup.__name__, "cdl": letter, "snr_db": snr_db, "published": figure} | {
+            name: setups.db_of_mean(jaxmc.estimate(observation, method), channels)
+            for name, method in methods.items()
+        }
+
+
+def pilots(_: Path, __: setups.Rng) -> Rows:
+    for path in sorted(HARD.glob("*.npz")):
+        with np.load(path) as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            observation = jaxmc.Observation(file["values"], file["mask"], file["noise_var"])
+            methods = "auto adaptive fast gridless gaussian"
+            yield {"pilots": path.stem} | scored(file["channel"], observation, methods)
+
+
+def arrays(folder: Path, rng: setups.Rng) -> Rows:
+    def row(name: str, channels: np.ndarray, link: Any) -> dict[str, Any]:
+        observation = entries(rng, channels, 0.3, 20)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the array is left unsaid on purpose
+            unaided = scored(channels, observation, "auto svt-tuned")
+        described = mean_db(jaxmc.estimate(observation, "auto", *link), channels)
+        return {"array": name} | unaided | {"auto_described": described}
+
+    for degrees, db in (0, 0), *setups.ERROR_LEVELS:
+        channels = setups.with_errors(rng, setups.few_paths(rng, 96, 32, 32), degrees, db, True)
+        calibration = jaxmc.calibrate(entries(rng, channels[:32], 0.3, 20))
+        yield row(f"errors of {degrees:g} deg and {db:g} dB", channels[32:], calibration)
+    for name, (channels, array) in (
+        ("talon", setups.talon(rng, folder, 64)),
+        ("ring", setups.ring(rng, 64)),
+    ):
+        yield row(name, channels, (array, array))
+    panels = setups.sionna_panel(1, 4), setups.sionna_panel(2, 8)
+    yield row("sionna_dual_umi", setups.unit(np.load(folder / "sionna_dual_umi.npy")), panels)
+
+
+def subcarriers(folder: Path, rng: setups.Rng) -> Rows:
+    for name in "cdl_b", "cdl_c", "cdl_d", "umi", "office":
+        channels, link = setups.wideband(folder, name)
+        for share, snr_db in (0.1, 20), (0.03, 20), (0.1, 0):
+            observation = entries(rng, channels, share, snr_db)
+            row = scored(channels, observation, "auto", *link, wideband=True)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # some subcarriers have no pilot
+                row["one_by_one"] = mean_db(jaxmc.estimate(observation, "auto", *link), channels)
+            yield {"channels": name, "share": share, "snr_db": snr_db} | row
+    for name in "line", "plane", "distributed":
+        channels = setups.leuven(folder, name)
+        row = scored(channels, entries(rng, channels, 0.1, 20), "auto", wideband=True)
+        yield {"channels": f"leuven_{name}", "share": 0.1, "snr_db": 20} | row
+
+
+def sites(folder: Path, rng: setups.Rng) -> Rows:
+    channels = setups.unit(np.load(folder / "sionna_site_cdl_c.npy"))
+    (past, new), link = (
+        np.split(channels, [1000]),
+        (setups.sionna_panel(2, 2), setups.sionna_panel(4, 4)),
+    )
+    flat = past.reshape(len(past), -1)
+    for share in 0.1, 0.3:
+        site = jaxmc.learn_site(entries(rng, past, share, 20), *link)
+        observation = entries(rng, new, share, 20)
+        methods = {
+            "auto": "auto",
+            "site": site,
+            "lmmse_true_covariance": jaxmc.baselines.LMMSE(flat.T @ flat.conj() / len(flat)),
+        }
+        yield {"share": share, "held_out_gain": site.report["gain_db"]} | {
+            name: mean_db(jaxmc.estimate(observation, method, *link), new)
+            for name, method in methods.items()
+        }
+
+
+TABLES = {table.__name__: table for table in (beams, published, pilots, arrays, subcarriers, sites)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the folder of other people's channels")
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--out", type=Path, default=Path("out/scenarios"))
+    options = parser.parse_args()
+    for name in options.only:
+        rows = []
+        for row in TABLES[name](options.folder, np.random.default_rng(SEED)):
+            rows.append({k: round(v, 2) if isinstance(v, float) else v for k, v in row.items()})
+            print(rows[-1], flush=True)
+        blank = dict.fromkeys(itertools.chain(*rows))
+        save_table([blank | row for row in rows], options.out / f"{name}.csv")
+        if name in PLOTS:
+            PLOTS[name](rows, options.out / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()

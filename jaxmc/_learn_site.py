@@ -1,0 +1,131 @@
+"""Learning a site's power spectrum from pilots, and measuring what it earns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc._batch import CheckedBatch
+from jaxmc._warnings import warn
+from jaxmc.estimators.base import Estimator
+from jaxmc.estimators.gaussian.gaussian import BLUR, OVERSAMPLING
+from jaxmc.estimators.gaussian.shared_spectrum import Tally, tally
+from jaxmc.estimators.setting import prepare
+from jaxmc.learning.site import Site
+from jaxmc.learning.storage import shipped_auto
+from jaxmc.link.arrays import ArraySize
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation, BeamObservation, through_beams
+from jaxmc.link.scan import AngleGrid
+from jaxmc.runtime.chunks import map_each
+
+# Pilots are held out until the check, and count in the last rounds.
+_ROUNDS_BEFORE, _ROUNDS_AFTER = 12, 3
+_MOST_CHANNELS, _CHECKED_CHANNELS, _HELD_OUT = 4096, 32, 8  # one pilot in 8
+_BLOCK_ATOMS = 2**21
+
+
+def learn_site(
+    observation: AnyObservation,
+    rx_shape: ArraySize | None = None,
+    tx_shape: ArraySize | None = None,
+    *,
+    wideband: bool = False,
+    progress: Callable[[int, int, str], None] | None = None,
+) -> Site:
+    """Learn what a batch's channels share, from their pilots alone.
+
+    The result serves as `method` on any pilots of the same arrays, and `save_model` stores it.
+    Its `report` says what it gained over `auto` on held-out pilots. At most 4,096 channels are
+    used, spread over the batch. `progress` is called as in `train`.
+    """
+    batch = CheckedBatch(observation, (rx_shape, tx_shape, wideband))
+    geometry = batch.geometry
+    learner = _Learner(batch, geometry)
+    rounds = _ROUNDS_BEFORE + _ROUNDS_AFTER
+    report: dict[str, Any] = {"channels": len(learner.live)}
+    with jax.enable_x64(False):
+        for number in range(rounds):
+            if number == _ROUNDS_BEFORE:
+                report |= learner.check()
+            learner.improve(number, holding_out=number < _ROUNDS_BEFORE)
+            if progress:
+                progress(number + 1, rounds, f"{len(learner.live)} channels")
+    if len(learner.live) < 8:
+        warn(f"A site from {len(learner.live)} channels may fit only those. Give a few dozen.")
+    return Site._of(learner.spectrum, shipped_auto(), geometry, report)
+
+
+class _Learner:
+    def __init__(self, batch: CheckedBatch, geometry: Geometry) -> None:
+        self.batch, self.geometry, self.grid = batch, geometry, AngleGrid(geometry, OVERSAMPLING)
+        self.live = batch.live_channels(_MOST_CHANNELS)
+        self.checked = batch.live_channels(_CHECKED_CHANNELS, among=self.live)
+        self.spectrum = np.full(self.grid.size, 1 / self.grid.size, np.float32)
+        self.noise = np.full(len(self.live), 0.1, np.float32)
+        self.blur = jax.jit(lambda energy: self.grid.blur(energy, BLUR))
+
+    def improve(self, number: int, holding_out: bool) -> None:
+        def of_one(place: Any) -> Tally:
+            one = self._channel(self.live[place])
+            if holding_out and self.live[place] in self.checked:
+                one = _split(one, self.live[place])[0]
+            seed = np.uint32(number * len(self.live) + place)
+            return tally(
+                self.spectrum, prepare(one, self.geometry), self.geometry, self.noise[place], seed
+            )
+
+        found, expected = np.zeros((2, self.grid.size))
+        blocks = min(len(self.live), -(-len(self.live) * self.grid.size // _BLOCK_ATOMS))
+        for places in np.array_split(np.arange(len(self.live)), blocks):
+            part = map_each(of_one, places.__getitem__, len(places))
+            found += part.found.sum(axis=0)
+            expected += part.expected.sum(axis=0)
+            self.noise[places] = part.noise_var
+        # Few channels cannot fill a fine grid, so neighbouring directions lend them weight.
+        lent = min(1, 3 / len(self.live))
+        found, expected, spectrum = (
+            (1 - lent) * x + lent * np.asarray(self.blur(x.astype(np.float32)))
+            for x in (found, expected, self.spectrum)
+        )
+        slack = 1e-3 * spectrum * expected.sum() + 1e-30
+        spectrum = spectrum * (found + slack) / (expected + slack)
+        self.spectrum = (spectrum / spectrum.sum() + 1e-6 / len(spectrum)).astype(np.float32)
+
+    def check(self) -> dict[str, float | None]:
+        """The errors with which the site and `auto` predict the held-out pilots, noise included."""
+        auto = shipped_auto()
+        methods: list[Estimator] = [Site._of(self.spectrum, auto, self.geometry, {}), auto]
+
+        def errors(channel: Any) -> np.ndarray:
+            whole = self._channel(channel)
+            kept, held = _split(whole, channel)
+            estimates = (m._estimate(kept, self.geometry, ("estimate",)).estimate for m in methods)
+            residuals = [whole.values - np.asarray(through_beams(h, whole)) for h in estimates]
+            return np.array([(np.abs(x[held]) ** 2).sum() for x in (*residuals, whole.values)])
+
+        *missed, power = map_each(errors, self.checked.__getitem__, len(self.checked)).T
+        if not (power > 0).any():
+            return dict.fromkeys(("site_db", "auto_db", "gain_db"))
+        site, alone = (
+            float(np.mean(10 * np.log10(x[power > 0] / power[power > 0] + 1e-15))) for x in missed
+        )
+        return {"site_db": site, "auto_db": alone, "gain_db": alone - site}
+
+    def _channel(self, number: int) -> AnyObservation:
+        return jax.tree.map(lambda part: part[0], self.batch.take_scaled(np.array([number])))
+
+
+def _split(one: AnyObservation, seed: int) -> tuple[AnyObservation, np.ndarray]:
+    """The observation without some of its pilots, and where those are."""
+    rng, shape = np.random.default_rng(seed), one.values.shape
+    observed = np.broadcast_to(True if one.mask is None else one.mask, shape)
+    if isinstance(one, BeamObservation) and not one.paired and np.shape(one.mask) != shape:
+        # Whole beams, so that the rest are still all pairs of two sets.
+        name, axis = ("combiner", -2) if one.precoder is None else ("precoder", -1)
+        kept = rng.permutation(shape[axis]) >= min(-(-shape[axis] // _HELD_OUT), shape[axis] - 1)
+        held = observed & ~(kept if axis == -1 else kept[:, None])
+        return one._replace(values=one.values * ~held, **{name: getattr(one, name) * kept}), held
+    held = observed & (rng.integers(_HELD_OUT, size=shape) == 0)
+    return one._replace(values=one.values * ~held, mask=observed & ~held), held

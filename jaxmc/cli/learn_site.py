@@ -1,0 +1,63 @@
+"""jaxmc learn-site"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxmc.cli import options, pilots, startup
+from jaxmc.cli.display import progress_report, say
+from jaxmc.cli.options import option
+from jaxmc.files.aside import keeping_other_work
+from jaxmc.files.atomic import refuse_overwriting
+
+_LEAST_GAIN_DB = 0.1
+
+
+def command(
+    context: typer.Context,
+    file: pilots.File,
+    out: Annotated[Path, option("MODEL", "The site model to write, such as site.npz.")],
+    noise_var: pilots.NoiseVar = None,
+    snr_db: pilots.SnrDb = None,
+    var: options.Var = None,
+    mask_var: pilots.MaskVar = None,
+    axes: options.Axes = None,
+    shape: pilots.Shape = None,
+    rx_shape: pilots.RxShape = None,
+    tx_shape: pilots.TxShape = None,
+    element_order: options.ElementOrder = None,
+    spacing: options.Spacing = None,
+    arrays: pilots.Arrays = None,
+    wideband: options.Wideband = False,
+) -> None:
+    """Learn what a file's channels share, from their pilots alone.
+
+    Example: jaxmc learn-site pilots.mat --out site.npz
+
+    Use it with: jaxmc estimate pilots.mat --method site.npz --out estimate.mat
+    """
+    pilots.check_options(context)
+    refuse_overwriting(out, *pilots.inputs(context))
+    startup.start_jax(context)
+    from jaxmc._learn_site import learn_site
+    from jaxmc.files.output import check_place
+    from jaxmc.learning.storage import save_model
+
+    check_place(out)
+    observation, (rx, tx, _), _ = pilots.read_pilots(context, wideband)
+    with progress_report("Learning") as progress:
+        site = learn_site(observation, rx, tx, wideband=wideband, progress=progress)
+    report = site.report
+    if report["gain_db"] is None:
+        say("There are too few pilots to hold any out, so the gain over auto is unknown.")
+    else:
+        say(
+            f"On held-out pilots, noise included, the site errs by {report['site_db']:.1f} dB and "
+            f"auto by {report['auto_db']:.1f} dB: a gain of {report['gain_db']:.1f} dB."
+        )
+        if report["gain_db"] < _LEAST_GAIN_DB:
+            say("These channels share little, or auto already reaches the noise.")
+    with keeping_other_work(out) as staged:
+        save_model(site, staged)
+    say(f"Wrote {out}, learned from {report['channels']:,} channels.")

@@ -1,0 +1,96 @@
+"""Letting a beam's surroundings vouch for it, since scattered energy arrives in clusters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimators.controller import Layout, Weights, slot
+from jaxmc.link.frame import Frame, sum_offsets
+
+# Blur widths, in beams, of the neighbourhoods that shrinkage consults.
+_NEAR, _WIDE, _ALONG_ONE_END = 0.9, 3.0, 1.2
+_VIEWS, _HIDDEN = 12, 8
+
+
+class Attention(NamedTuple):
+    """How far a layer heeds each neighbourhood. All are zero at the start of training."""
+
+    pooling: Array
+    near: Array
+    wide: Array
+    marginal: Array
+
+
+class DelayReader:
+    """A small network, the same for every cell, that reads a delay-angle map of energies.
+
+    It sees the map averaged along each choice of axes, so it can pool over an axis that shows no
+    structure and stay sharp on one that does. It starts as the zero function.
+    """
+
+    def __init__(self, weights: Weights, features: Array, depth: Array) -> None:
+        self.first, self.last = weights["reader/first/kernel"], weights["reader/last/kernel"]
+        state = jnp.concatenate([features, jnp.stack([jnp.ones_like(depth), 2 * depth - 1])])
+        self.bias = jnp.matmul(state, weights["reader/bias"], precision="highest")
+
+    @staticmethod
+    def layout(features: int) -> Layout:
+        return {
+            "reader/first/kernel": slot(_VIEWS, _HIDDEN),
+            "reader/last/kernel": slot(_HIDDEN, 3),
+            "reader/bias": slot(features + 2, _HIDDEN),
+        }
+
+    def __call__(self, energy: Array, near: Array, wide: Array, frame: Frame) -> Array:
+        """Three corrections, each (delay offsets, rows, columns), from the logarithms of views."""
+        geometry, rows = frame.geometry, len(frame.geometry.rows.axes)
+        offsets = frame.oversampling if geometry.bands > 1 else 1
+        groups = energy.reshape(offsets, -1, *energy.shape[1:])
+        fine = sum_offsets(groups.swapaxes(0, 1)) / groups.shape[1]
+        along_rx = frame.blur(fine, _ALONG_ONE_END, lambda axis: 0 < axis < rows)
+        along_tx, both = (
+            frame.blur(x, _ALONG_ONE_END, lambda a: a >= rows) for x in (fine, along_rx)
+        )
+        shape = offsets, geometry.bands, -1, energy.shape[2]
+        cube = fine.reshape(shape)
+        no_rx, no_tx, no_delay = (cube.mean(axis, keepdims=True) for axis in (2, 3, (0, 1)))
+        maps = [
+            cube,
+            *(x.reshape(shape) for x in (along_rx, along_tx, both)),
+            no_rx,
+            no_tx,
+            no_delay,
+        ]
+        maps += [no_rx.mean(3, keepdims=True), *(no_delay.mean(a, keepdims=True) for a in (2, 3))]
+        views = [jnp.log1p(x) for x in maps] + [x.reshape(1, *shape[1:]) for x in (near, wide)]
+        stacked = jnp.stack([jnp.broadcast_to(view, cube.shape).ravel() for view in views]) - 0.7
+        hidden = jnp.matmul(self.first.T, stacked, precision="highest") + self.bias[:, None]
+        outputs = jnp.matmul(self.last.T, jax.nn.relu(hidden), precision="highest")
+        return jnp.clip(outputs, -6, 6).reshape(3, *fine.shape)
+
+
+def consult_neighbours(
+    energy: Array, threshold: Array, frame: Frame, attention: Attention, reader: DelayReader | None
+) -> Array:
+    """Each coefficient's threshold over its modulus, both in view of its surroundings."""
+    beams = sum_offsets(energy) / len(energy)
+    near, wide = frame.blur(beams, _NEAR), frame.blur(beams, _WIDE)
+    levels, near_levels, wide_levels = map(jnp.log1p, (beams, near, wide))
+    marginal = levels.mean(axis=0, keepdims=True) + levels.mean(axis=1, keepdims=True)
+    evidence = (
+        attention.near * near_levels / 4
+        + attention.wide * wide_levels / 4
+        + attention.marginal * (marginal - 2 * levels.mean())
+    )[None]
+    pooling, near = jnp.reshape(2 * attention.pooling - 3, (1, 1, 1)), near[None]
+    if reader is not None:
+        more_evidence, more_pooling, lift = reader(energy, near_levels, wide_levels, frame)
+        evidence, pooling = evidence + more_evidence / 2, pooling + 2 * more_pooling
+        near = near * jnp.exp(lift)
+    share = jax.nn.sigmoid(pooling)[:, None]
+    groups = energy.reshape(len(evidence), -1, *energy.shape[1:])
+    pooled = (1 - share) * groups + share * near[:, None]
+    ratio = (threshold * jnp.exp(-evidence))[:, None] * jax.lax.rsqrt(pooled + 1e-6)
+    return ratio.reshape(energy.shape)

@@ -1,0 +1,103 @@
+"""Putting estimators' results on one scale of predicted error, and blending them by it."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimators.outputs import Outputs
+from jaxmc.estimators.paths.search import Quality
+from jaxmc.estimators.paths.self_calibration import Calibrated
+from jaxmc.estimators.setting import Candidate, Setting
+from jaxmc.estimators.stages import stage
+from jaxmc.link.axes import Uniform
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem
+from jaxmc.prox.linalg import scaled, squared_modulus
+
+_FLATTERY_ON_ENTRIES, _FLATTERY_THROUGH_BEAMS = 1.2, 3.0
+
+
+class Network(Protocol):
+    def _consult(self, problem: Problem, geometry: Geometry, blind: Array) -> Outputs: ...
+
+
+def is_uniform(geometry: Geometry) -> bool:
+    return all(isinstance(axis, Uniform) for axis in geometry.axes)
+
+
+@stage
+def consult(network: Network, setting: Setting, geometry: Geometry) -> Outputs:
+    outputs = network._consult(setting.problem, geometry, ~setting.known)
+    return outputs.only(("estimate", "predicted_nmse_db", "noise_db", "features"))
+
+
+@stage
+def noise_is_higher(learned: Outputs, setting: Setting, stalled: Array) -> Array:
+    """Whether a network that was not told the noise finds far more than was stated.
+
+    What it cannot fit looks like noise to it, so it must also have fitted well, unless the path
+    search has `stalled` on a floor that holds no path.
+    """
+    noise_var, error = 10 ** (learned.noise_db / 10), 10 ** (learned.predicted_nmse_db / 10)
+    ratio = noise_var / jnp.maximum(setting.noise_var, 1e-12)
+    return (noise_var > 1e-5) & ((stalled & (ratio > 8)) | ((ratio > 30) & (error < 2 * noise_var)))
+
+
+@stage
+def is_settled(quality: Quality, ambiguous: Array, setting: Setting) -> Array:
+    """Whether a finished path fit leaves only noise, and the pilots leave no other reading."""
+    separate = (quality.weakest > 3) & (quality.load < 0.2) & ~quality.unfinished
+    return separate & (quality.excess < 3) & ~ambiguous & (setting.hidden < 0.02)
+
+
+@stage
+def calibrated(found: Calibrated, setting: Setting) -> tuple[Candidate, Array]:
+    """A fit of paths and element gains, and whether it leaves only noise."""
+    matrix, quality = found.gains.applied(found.fit.matrix), found.fit.quality
+    pilots = jnp.maximum(setting.problem.sensing.size, 1)
+    load = jnp.minimum(found.freedom / pilots, 0.9)
+    residual_var = setting.problem.misfit(matrix) / (1 - load)
+    sparse = (quality.weakest > 4) & ~quality.unfinished & (quality.paths > 0)
+    noise_var = jnp.where(
+        setting.known, setting.noise_var, residual_var * jnp.where(sparse, 1, 0.3)
+    )
+    chance = 1 + 4 / jnp.sqrt(pilots * (1 - load))
+    missed = jnp.where(residual_var > chance * noise_var, residual_var - noise_var, 0)
+    inflation = 1 / (1 - (1 - setting.coverage.sampling) * load)
+    error = (missed + residual_var * load * inflation) / jnp.maximum(1 - noise_var, 0.1)
+    clean = sparse & setting.known & (missed == 0) & (load < 0.5)
+    return Candidate(matrix, jnp.minimum(error, 2), residual_var), clean
+
+
+def _mixed(first: Candidate, second: Candidate, share: Array) -> Candidate:
+    return Candidate(
+        *(scaled(a, 1 - share) + scaled(b, share) for a, b in zip(first, second, strict=True))
+    )
+
+
+@stage
+def blended(first: Candidate, second: Candidate) -> tuple[Candidate, Array]:
+    """The blend, and the second one's share. Errors are correlated, so the better one dominates."""
+    usable = jnp.isfinite(second.error) & jnp.isfinite(second.matrix).all()
+    second = Candidate(*(jnp.where(usable, b, a) for a, b in zip(first, second, strict=True)))
+    share = usable / (1 + ((second.error + 1e-15) / (first.error + 1e-15)) ** 2)
+    return _mixed(first, second, share), share
+
+
+@stage
+def with_posterior(learned: Candidate, posterior: Candidate, setting: Setting) -> Candidate:
+    """The best mixture, given both errors and the distance between the two.
+
+    The network is off its training here, so the posterior's word counts for more than its own.
+    """
+    power = squared_modulus(posterior.matrix).mean() / jnp.maximum(1 - posterior.error, 0.1)
+    apart = squared_modulus(learned.matrix - posterior.matrix).mean() / (power + 1e-20) + 1e-20
+    flattery = _FLATTERY_ON_ENTRIES if setting.on_entries else _FLATTERY_THROUGH_BEAMS
+    error = jnp.maximum(flattery * learned.error, apart - posterior.error)
+    share = jnp.clip((apart + posterior.error - error) / (2 * apart), 0, 1)
+    blend = _mixed(posterior, learned._replace(error=error), share)
+    least = jnp.maximum(
+        0.7 * jnp.minimum(error, posterior.error), 0.35 * jnp.minimum(apart, posterior.error)
+    )
+    return blend._replace(error=jnp.maximum(blend.error - share * (1 - share) * apart, least))

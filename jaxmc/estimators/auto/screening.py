@@ -1,0 +1,130 @@
+"""The first look at a channel: a few paths, and cheap evidence of what else it needs."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimators.auto.faults import Faults, expected_values, fills_in, find_faults, repaired
+from jaxmc.estimators.paths.element_gains import Gains, gain_errors_shown
+from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, Quality, find_paths, slot_counts
+from jaxmc.estimators.paths.self_calibration import rank_one_fit
+from jaxmc.estimators.setting import Candidate, Setting, prepare
+from jaxmc.estimators.stages import at_hand, repeat, stage
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation
+from jaxmc.prox.linalg import scaled
+
+_MOST_REPAIRS = 4
+_POOR_FIT = 0.15  # of the pilots' power
+
+
+class Signs(NamedTuple):
+    """Flags, from which `auto` chooses the estimators to run."""
+
+    changed: Array  # faults or the noise level, so that the fit is out of date
+    clean: Array
+    noise_too_high: Array
+    noise_may_be_low: Array
+    stalled: Array  # the search found nothing more in a residual far above the stated noise
+    element_errors: Array
+    low_rank: Array  # one mode explains more than the paths do
+    plain: Array  # the pilots are random entries
+    hidden: Array  # some directions are seen by no pilot
+    gaps: Array  # the pilots leave much of the channel open
+
+
+class Look(NamedTuple):
+    setting: Setting
+    fit: PathFit
+    faults: Faults
+    expected: Array  # the fit's values
+    start: Gains  # for self-calibration
+    candidate: Candidate  # the fit's, on plain pilots
+    signs: Signs
+
+
+def is_clean(quality: Quality) -> Array:
+    """A few paths, all far above the detection threshold, and only noise beside them.
+
+    Scattering would leave paths of every strength down to the threshold.
+    """
+    return is_sparse(quality) & (quality.excess < 3)
+
+
+def is_sparse(quality: Quality) -> Array:
+    return (quality.weakest > 8) & (quality.load < 0.1) & ~quality.unfinished
+
+
+def look_at(
+    observation: AnyObservation, geometry: Geometry, faults: Faults, expected: Any, blind: Any
+) -> Look:
+    """`expected` fills in for `faults` where they cannot be masked; `blind` hides the noise."""
+    look = _look_at(observation, geometry, faults, expected, blind)
+    return look._replace(signs=at_hand(look.signs))
+
+
+@stage
+def _look_at(
+    observation: AnyObservation, geometry: Geometry, faults: Faults, expected: Array, blind: Array
+) -> Look:
+    setting = prepare(repaired(observation, faults, expected), geometry)
+    setting = setting._replace(known=setting.known & ~blind)
+    fit = find_paths(setting, geometry, slots=slot_counts(geometry, MOST_PATHS)[0])
+    quality, pilots = fit.quality, setting.problem.sensing.size
+    new_expected = expected_values(scaled(fit.matrix, setting.scale), observation, geometry)
+
+    ratio = quality.residual_var / jnp.maximum(setting.noise_var, 1e-12)
+    against = pilots * (1 - quality.load) * (ratio - 1 - jnp.log(ratio))
+    too_high = setting.known & (ratio < 0.4) & (against > 18) & (setting.scale > 0)
+
+    explained, score = gain_errors_shown(setting.problem, fit.matrix, geometry)
+    unexplained = pilots * jnp.maximum(quality.residual_var - setting.noise_var, 1e-12)
+    errors = (score > 5) & (explained > jnp.where(quality.unfinished, 0.5, 0.2) * unexplained)
+    errors &= quality.residual_var > 1e-7
+    phases, rank_one_error = rank_one_fit(setting.problem, geometry)
+    low_rank = rank_one_error * (1 + 2 / jnp.sqrt(pilots + 1)) < quality.residual_var / (
+        1 - quality.load
+    )
+    low_rank &= quality.residual_var > 1e-5
+
+    uneven = low_rank & (quality.residual_var > _POOR_FIT)
+    found = find_faults(observation, new_expected, faults, geometry, uneven)
+
+    stale = fills_in(observation) & (found.total > 0)
+    stalled = is_sparse(quality) & (ratio > 5) & (pilots > 40)
+    signs = Signs(
+        changed=(found.total != faults.total) | too_high | stale,
+        clean=(is_clean(quality) & ~errors & ~low_rank) | (setting.scale == 0),
+        noise_too_high=too_high | blind,
+        noise_may_be_low=setting.known
+        & ~errors
+        & ~low_rank
+        & (stalled | (ratio > 1e3))
+        & (quality.residual_var > 1e-5),
+        stalled=stalled,
+        element_errors=errors,
+        low_rank=low_rank,
+        plain=setting.on_entries & ~setting.coverage.regular & (setting.hidden == 0),
+        hidden=setting.hidden > 0.02,
+        gaps=setting.gaps.serious,
+    )
+    start = Gains(*(jnp.where(low_rank | (quality.residual_var > _POOR_FIT), p, 1) for p in phases))
+    candidate = Candidate(fit.matrix, 10 ** (quality.nmse_db / 10), quality.residual_var)
+    return Look(setting, fit, found, new_expected.astype(expected.dtype), start, candidate, signs)
+
+
+def screened(observation: AnyObservation, geometry: Geometry) -> Look:
+    """The look that remains once faults are left out, and a noise level too high is dropped."""
+    values = observation.values
+    none = Faults(np.zeros(values.shape, bool), *(np.zeros(a.elements, bool) for a in geometry))  # type: ignore[arg-type]
+    nothing = np.zeros(values.shape, jnp.result_type(values.dtype, np.complex64))
+    return repeat(
+        lambda look: look.signs.changed,
+        lambda look: look_at(
+            observation, geometry, look.faults, look.expected, look.signs.noise_too_high
+        ),
+        look_at(observation, geometry, none, nothing, np.False_),
+        _MOST_REPAIRS,
+    )

@@ -1,0 +1,36 @@
+"""A clear refusal of `grad`, for methods whose loops end when the data says so."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# The identity, with a transpose that raises. Forward derivatives pass, as they can.
+_barrier = Primitive("forward_only")
+_barrier.def_impl(lambda x, name: x)
+_barrier.def_abstract_eval(lambda x, name: x)
+mlir.register_lowering(_barrier, lambda _, x, name: [x])
+batching.primitive_batchers[_barrier] = lambda xs, axes, name: (
+    _barrier.bind(xs[0], name=name),
+    axes[0],
+)
+
+
+def _refuse(*_: Any, name: str) -> None:
+    raise ValueError(
+        f"grad cannot pass through {name}, which searches until the data tells it to stop. "
+        "These methods have gradients: adaptive, fast, unrolled, constant, paper (ADMM), svt, "
+        "ls and lmmse."
+    )
+
+
+ad.deflinear2(_barrier, _refuse)
+
+
+def forward_only(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        return jax.tree.map(lambda x: _barrier.bind(x, name=name), function(*arguments))
+
+    return call

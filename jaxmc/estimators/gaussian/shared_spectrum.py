@@ -1,0 +1,95 @@
+"""One channel under a power spectrum that many share."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimators.gaussian.gaussian import LAST_STEPS, OVERSAMPLING, as_candidate
+from jaxmc.estimators.gaussian.posterior import Posterior, condition, least_noise, no_solutions
+from jaxmc.estimators.setting import Candidate, Setting
+from jaxmc.estimators.stages import stage
+from jaxmc.link.coverage import allowed_atoms
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.scan import AngleGrid
+
+_LEARNING_STEPS, _NOISE_ROUNDS = 40, 4
+
+
+class Tally(NamedTuple):
+    """The energy that pilots show in each direction, and what the spectrum led to expect."""
+
+    found: Array
+    expected: Array
+    noise_var: Array  # the next guess, at unit power
+
+
+def _fitted(spectrum: Array, setting: Setting, grid: AngleGrid, noise_var: Array) -> Array:
+    """The spectrum at the strength that gives these pilots their power."""
+    sensing = setting.problem.sensing
+    spectrum = spectrum.astype(noise_var.dtype) * allowed_atoms(setting.coverage, grid)
+    seen = (spectrum * sensing.atom_energies(grid)).sum() / jnp.maximum(sensing.size, 1)
+    return (
+        spectrum
+        * jnp.maximum(1 - noise_var, 0.05)
+        / jnp.maximum(seen, 1e-3 * spectrum.sum() + 1e-30)
+    )
+
+
+def _conditioned(
+    spectrum: Array, setting: Setting, grid: AngleGrid, guess: Array, steps: int, seed: Array | int
+) -> tuple[Posterior, Array, Array]:
+    problem = setting.problem
+    noise_var = jnp.maximum(
+        jnp.where(setting.known, setting.noise_var, guess), 2 * least_noise(problem)
+    )
+    fitted = _fitted(spectrum, setting, grid, noise_var)
+    return (
+        condition(fitted, noise_var, problem, grid, no_solutions(problem), steps, seed),
+        fitted,
+        noise_var,
+    )
+
+
+@stage
+def tally(
+    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, seed: Array
+) -> Tally:
+    grid = AngleGrid(geometry, OVERSAMPLING)
+    posterior, fitted, noise_var = _conditioned(
+        spectrum, setting, grid, guess, _LEARNING_STEPS, seed
+    )
+    sound = jnp.isfinite(posterior.error)
+    found, expected = (
+        jnp.where(sound, fitted * jnp.abs(part), 0)
+        for part in (posterior.found, posterior.expected)
+    )
+    return Tally(
+        found, expected, jnp.where(sound, jnp.minimum(noise_var * posterior.noise_ratio, 0.9), 0.1)
+    )
+
+
+@stage
+def under_spectrum(
+    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array
+) -> Candidate:
+    """The posterior mean. Its error is infinite if the pilots do not fit the spectrum."""
+    grid = AngleGrid(geometry, OVERSAMPLING)
+
+    def improve(_: Array, state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
+        posterior, _, noise_var = _conditioned(spectrum, setting, grid, state[0], LAST_STEPS, 0)
+        candidate = as_candidate(posterior, noise_var)
+        chance = 1.5 + 6 / jnp.sqrt(jnp.maximum(setting.problem.sensing.size, 1))
+        # Unknown noise would absorb what does not fit, so noise beyond the guess counts as error.
+        absorbed = ~setting.known * jnp.maximum(noise_var - 2 * guess, 0)
+        error = candidate.error * jnp.maximum(posterior.surprise, 1) ** 2 + absorbed
+        candidate = candidate._replace(error=jnp.where(posterior.surprise < chance, error, jnp.inf))
+        return jnp.minimum(noise_var * posterior.noise_ratio, 0.9), candidate
+
+    guess = jnp.asarray(guess, setting.scale.dtype)
+    nothing = Candidate(
+        jnp.zeros(geometry.matrix_shape, setting.problem.values.dtype), guess, guess
+    )
+    rounds = jnp.where(setting.known, 1, _NOISE_ROUNDS)
+    return jax.lax.fori_loop(0, rounds, improve, (jnp.minimum(guess, 0.5), nothing))[1]

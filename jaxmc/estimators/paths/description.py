@@ -1,0 +1,134 @@
+"""A path fit with its uncertainty, on any pilots."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimators.paths.refinement import Fit
+from jaxmc.estimators.paths.search import MOST_PATHS, Quality
+from jaxmc.estimators.setting import Candidate, Setting
+from jaxmc.estimators.stages import stage
+from jaxmc.link.coverage import allowed_atoms, tempered
+from jaxmc.link.fisher import centre_phase
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.paths import Paths, by_end, gain_shape, sum_of_paths
+from jaxmc.link.scan import AngleGrid
+from jaxmc.prox.linalg import scaled, solve_positive, squared_modulus
+
+
+class Description(NamedTuple):
+    paths: Paths  # in the observation's units
+    candidate: Candidate
+    ambiguous: Array  # whether some path has an alias that is another channel
+
+
+@stage
+def describe(
+    fit: Fit, quality: Quality, setting: Setting, geometry: Geometry, *, slots: int = MOST_PATHS
+) -> Description:
+    problem, coverage = setting.problem, setting.coverage
+    model, used = fit.model(geometry), fit.powers > 0
+    matrix = model.matrix()
+    level = jnp.maximum(quality.residual_var, setting.noise_var)
+    covariance = _covariance(fit, model.gram(problem.sensing), level, geometry)
+    look_alikes = jax.lax.cond(
+        coverage.regular | (coverage.likeness > 0.5),
+        lambda: _look_alikes(fit, setting, geometry),
+        lambda: jnp.ones_like(fit.powers),
+    )
+    # A path that is one of n look-alikes is the wrong one in all but one case of n.
+    misplaced = fit.powers @ (1 - 1 / look_alikes)
+    signal = jnp.maximum(1 - fit.misfit / jnp.maximum(problem.sensing.size, 1), 1e-3)
+    power = jnp.maximum(squared_modulus(matrix).mean(), 1e-12)
+    loose = jnp.abs((covariance * model.whole_gram()).sum()) / geometry.entries
+    doubt = jnp.minimum((loose + 2 * misplaced) / power, 1)
+    missed = jnp.where(quality.excess > 3, quality.residual_var - setting.noise_var, 0)
+    error = (loose + missed) / (jnp.minimum(power, 2 * signal) + missed) + misplaced / power
+    error = jnp.where(quality.paths > 0, jnp.minimum(error + setting.hidden, 1), 1)
+
+    plain = setting.on_entries & ~coverage.regular & (setting.hidden == 0)
+    candidate = Candidate(
+        tempered(matrix, problem, coverage, jnp.where(plain, 1, 1 - doubt**2)),
+        jnp.where(plain, 10 ** (quality.nmse_db / 10), error),
+        quality.residual_var,
+    )
+    ambiguous = used & (look_alikes > 1)
+    paths = _as_paths(
+        fit, jnp.diag(covariance), ambiguous | (coverage.period < 1), setting, geometry
+    )
+    order = jnp.argsort(-fit.powers)
+
+    def placed(part: Array) -> Array:
+        kept = jnp.where(used.reshape(-1, *(1,) * (part.ndim - 1)), part, jnp.zeros_like(part))
+        return jnp.pad(kept[order], [(0, slots - len(part))] + [(0, 0)] * (part.ndim - 1))
+
+    return Description(jax.tree.map(placed, paths), candidate, ambiguous.any())
+
+
+def _covariance(fit: Fit, gram: Array, noise_var: Array, geometry: Geometry) -> Array:
+    """Of the parameters, given that gains are of order one and frequencies lie in their range."""
+    ranges = np.concatenate([axis.grid(4, True).var(axis=0) for axis in geometry.axes]) + 1e-6
+    prior = np.repeat(1 / np.append(np.full(2 * geometry.copies, 0.5), ranges), len(fit.gains))
+    used = jnp.tile(fit.powers > 0, len(gram) // len(fit.gains))
+    pairs = used[:, None] & used[None]
+    precision = jnp.where(pairs, 2 * gram, 0) + jnp.diag(noise_var * jnp.asarray(prior, gram.dtype))
+    unit = jax.lax.rsqrt(jnp.diag(precision))
+    identity, sizes = jnp.eye(len(gram), dtype=gram.dtype), jnp.outer(unit, unit)
+    rounding = 30 * jnp.finfo(gram.dtype).eps * identity
+    inverse = solve_positive(precision * sizes + rounding, identity)
+    return jnp.where(pairs, jnp.nan_to_num(inverse, nan=1e6) * sizes * noise_var, 0)
+
+
+def _look_alikes(fit: Fit, setting: Setting, geometry: Geometry) -> Array:
+    """For each path, how many distinct paths give nearly the same pilots, itself included."""
+    sensing, grid = setting.problem.sensing, AngleGrid(geometry, 2)
+    energies = sensing.atom_energies(grid)
+    energies = jnp.maximum(energies, 1e-4 * energies.mean() + 1e-30)
+    allowed = allowed_atoms(setting.coverage, grid)
+
+    def count(path: tuple[Array, Array, Array]) -> Array:
+        gains, rx, tx = path
+        matrix = sum_of_paths(geometry, gains[None], rx[:, None], tx[:, None])
+        image = sensing.spread(sensing.measure(matrix))
+        seen = grid.pool_copies(squared_modulus(grid.correlate(image)) / energies)
+        whole = grid.pool_copies(squared_modulus(grid.correlate(matrix)))
+        own = whole > 0.1 * whole.max()
+        level = jnp.where(own, seen, 0).max()
+        # A grid can miss an alias by as much as it misses the path.
+        found = (allowed * seen * ~own).max() > 0.65 * level
+        share = (allowed * seen * (seen > 0.5 * level)).sum() / (
+            seen * own * (seen > 0.5 * level)
+        ).sum()
+        return jnp.where(found & (level > 0), jnp.maximum(share, 2), 1)
+
+    return jax.lax.map(count, (fit.gains, fit.rx.T, fit.tx.T))
+
+
+def _as_paths(
+    fit: Fit, variances: Array, aliased: Array, setting: Setting, geometry: Geometry
+) -> Paths:
+    """With gains at the first elements and angles from broadside."""
+    shape = len(fit.gains), *gain_shape(geometry)
+    gains = scaled(fit.gains * centre_phase(geometry, fit.frequencies).conj(), setting.scale)
+    real, imag, rest = jnp.split(
+        variances.reshape(-1, shape[0]).T, [geometry.copies, 2 * geometry.copies], 1
+    )
+    rx, tx, delays = by_end(geometry, lambda axis, f: axis.to_angles(f), fit.frequencies)
+    deviations = by_end(
+        geometry, lambda axis, f, d: axis.angle_errors(f, d), fit.frequencies, jnp.sqrt(rest)
+    )
+    lobes = by_end(geometry, lambda axis, f: axis.grating_lobes(f), fit.frequencies)
+    return Paths(
+        gains.reshape(shape),
+        rx,
+        tx,
+        delays=delays,
+        gain_std=(jnp.sqrt(real + imag) * setting.scale).reshape(shape),
+        rx_angle_std=deviations[0],
+        tx_angle_std=deviations[1],
+        delay_std=deviations[2],
+        aliased=aliased | lobes[0].any(axis=1) | lobes[1].any(axis=1),
+    )

@@ -1,0 +1,202 @@
+"""Finding paths one at a time, and how many there are."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimators.paths.refinement import Fit, fit_of, refine, select
+from jaxmc.estimators.setting import Setting
+from jaxmc.estimators.stages import stage, when
+from jaxmc.link.checks import is_traced
+from jaxmc.link.coverage import allowed_atoms
+from jaxmc.link.fisher import centre_phase
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.metrics import decibels
+from jaxmc.link.problem import Problem
+from jaxmc.link.scan import AngleGrid, strongest
+from jaxmc.link.sensing.base import FAINT
+from jaxmc.prox.linalg import scaled, squared_modulus
+
+MOST_PATHS = 40
+# A step costs the square of the slots, so the search moves to more only when it fills them.
+SLOTS = (5, 14, MOST_PATHS)
+_FALSE_ALARM = 0.01
+# A path that explains fewer noise variances than this has been replaced by later ones.
+_NEGLIGIBLE = 3.0
+_LARGEST_WORKSPACE = 2**25
+
+
+class _Search(NamedTuple):
+    fit: Fit
+    best: Fit
+    lead: Array  # the penalised log-likelihood of `fit` over that of `best`
+    misses: Array  # paths tried since `best`
+    tried: Array
+
+    def with_slots(self, slots: int) -> "_Search":
+        return self._replace(fit=self.fit.with_slots(slots), best=self.best.with_slots(slots))
+
+
+class Quality(NamedTuple):
+    """How well a fit explains a problem at unit power."""
+
+    paths: Array
+    load: Array  # fitted degrees of freedom per pilot
+    residual_var: Array
+    excess: Array  # of residual_var over the known noise, in standard deviations of chance
+    weakest: Array  # the weakest path's energy over the detection threshold
+    nmse_db: Array
+    unfinished: Array  # whether the search stopped only for lack of slots
+
+
+class PathFit(NamedTuple):
+    matrix: Array
+    quality: Quality
+    search: _Search
+
+
+def freedom(geometry: Geometry) -> float:
+    """Complex degrees of freedom per path."""
+    return geometry.copies + geometry.dimensions / 2
+
+
+def detection_threshold(geometry: Geometry) -> float:
+    """The peak energy, in noise variances, that noise alone passes with a small probability."""
+    on_grid = math.log(geometry.entries / geometry.copies / _FALSE_ALARM)
+    # Between the beams lie more independent chances the higher the level (Rice's formula).
+    return on_grid + (freedom(geometry) - 1) * math.log(on_grid)
+
+
+def rounding_floor(geometry: Geometry, like: Array) -> float:
+    longest = max(16, *(axis.count for axis in geometry.axes))
+    return float(4 * longest * jnp.finfo(like.dtype).eps) ** 2
+
+
+def slot_counts(geometry: Geometry, most_paths: int) -> list[int]:
+    """The sizes that a search goes through. Large links get fewer, to bound its memory."""
+    fitting = math.isqrt(_LARGEST_WORKSPACE // geometry.matrix_shape[0]) // geometry.copies
+    most = max(1, min(most_paths, int(geometry.entries / freedom(geometry) / 2), max(fitting, 5)))
+    return sorted({min(slots, most) for slots in SLOTS[:-1]} | {most})
+
+
+@stage
+def find_paths(
+    setting: Setting,
+    geometry: Geometry,
+    earlier: _Search | None = None,
+    most: Array | int = MOST_PATHS,
+    *,
+    slots: int = SLOTS[0],
+) -> PathFit:
+    """Begin or continue the search, until it ends or fills `slots`, or has `most` paths."""
+    values, sensing, _ = setting.problem
+    floor = rounding_floor(geometry, setting.scale)
+    problem = Problem(values, sensing, jnp.maximum(setting.noise_var, floor))
+    pilots, steps = sensing.size, 12 if slots <= SLOTS[0] else 8 if slots <= SLOTS[1] else 3
+    # Planes and bands have three axes or more, where a finer grid costs more than refinement does.
+    grid = AngleGrid(geometry, 4 if geometry.dimensions <= 2 else 2)
+    energies = sensing.atom_energies(grid)
+    energies = jnp.maximum(energies, FAINT * energies.mean() + 1e-30)
+    allowed = allowed_atoms(setting.coverage, grid)
+
+    def hopeful(search: _Search) -> Array:
+        # Above a known noise level something is surely left, so the search tries longer.
+        unexplained = setting.known & (search.fit.misfit > 2 * pilots * problem.noise_var)
+        return (
+            (search.misses < jnp.where(unexplained, 4, 2))
+            & ((search.fit.paths + 1) * freedom(geometry) * 1.5 <= pilots)
+            & (search.tried < 1.5 * max(slots, MOST_PATHS))
+        )
+
+    def try_path(search: _Search) -> _Search:
+        grown = _with_strongest(search.fit, problem, grid, energies, allowed)
+        return _judged(search, refine(grown, problem, geometry, steps), problem, geometry)
+
+    if earlier is None:
+        gains = jnp.zeros((slots, geometry.copies), values.dtype)
+        frequencies = jnp.zeros((slots, geometry.frequencies), setting.scale.dtype)
+        empty, zero = fit_of(gains, frequencies, problem, geometry), jnp.zeros_like(setting.scale)
+        earlier = _Search(empty, empty, zero, zero, zero)
+    limit = jnp.minimum(most, slots)
+    search = jax.lax.while_loop(
+        lambda s: hopeful(s) & (s.fit.paths < limit), try_path, earlier.with_slots(slots)
+    )
+    quality = _assess(search.best, setting, geometry, hopeful(search))
+    return PathFit(search.best.model(geometry).matrix(), quality, search)
+
+
+def more_paths(
+    fit: PathFit, wanted: Array, setting: Setting, geometry: Geometry, slots: int
+) -> PathFit:
+    def as_it_is() -> PathFit:
+        # The branches of one program must agree in shape.
+        return fit._replace(search=fit.search.with_slots(slots)) if is_traced(wanted) else fit
+
+    return when(
+        wanted, lambda: find_paths(setting, geometry, fit.search, slots, slots=slots), as_it_is
+    )
+
+
+def _judged(search: _Search, fit: Fit, problem: Problem, geometry: Geometry) -> _Search:
+    old, pilots = search.fit, problem.sensing.size
+
+    def level(fit: Fit) -> Array:
+        return jnp.maximum(fit.misfit / pilots, problem.noise_var)
+
+    def surprise(fit: Fit) -> Array:
+        # Minus the log-likelihood per pilot, at the best noise level that is not below the known.
+        return jnp.log(level(fit) / level(old)) + fit.misfit / (pilots * level(fit))
+
+    matters = fit.powers * pilots > _NEGLIGIBLE * level(fit)
+    fit = fit_of(jnp.where(matters[:, None], fit.gains, 0), fit.frequencies, problem, geometry)
+    # Each path already found makes another more likely, as in false discovery rate control.
+    penalty = detection_threshold(geometry) - jnp.log1p(old.paths)
+    gain = (pilots - freedom(geometry) * fit.paths) * (surprise(old) - surprise(fit))
+    lead = search.lead + gain - penalty * (fit.paths - old.paths)
+    return _Search(
+        fit,
+        select(lead > 0, fit, search.best),
+        jnp.minimum(lead, 0),
+        jnp.where(lead > 1, 0, search.misses + 1),
+        search.tried + 1,
+    )
+
+
+def _with_strongest(
+    fit: Fit, problem: Problem, grid: AngleGrid, energies: Array, allowed: Array | float
+) -> Fit:
+    """The fit with the residual's strongest direction in a free slot."""
+    geometry, correlations = grid.geometry, grid.correlate(problem.sensing.spread(fit.residual))
+    index = strongest(grid.pool_copies(squared_modulus(correlations) * (allowed / energies)))
+    frequency = grid.frequencies(index).astype(fit.frequencies.dtype)
+    copies = grid.copies_of(index)
+    gain = scaled(correlations[copies], 1 / (energies[copies] if energies.ndim else energies))
+    slot = jnp.argmax(fit.powers == 0)
+    gains = fit.gains.at[slot].set(gain * centre_phase(geometry, frequency[None])[0])
+    return fit_of(gains, fit.frequencies.at[slot].set(frequency), problem, geometry)
+
+
+def _assess(fit: Fit, setting: Setting, geometry: Geometry, unfinished: Array) -> Quality:
+    """The predicted error here is that on random entries; see `description` for other pilots."""
+    pilots = jnp.maximum(setting.problem.sensing.size, 1)
+    fitted = freedom(geometry) * fit.paths
+    spare = jnp.maximum(pilots - fitted, 1)
+    floor = rounding_floor(geometry, pilots)
+    residual_var = jnp.maximum(fit.misfit / spare, floor)
+    noise_var = jnp.where(setting.known, jnp.maximum(setting.noise_var, floor), residual_var)
+    excess = (residual_var / noise_var - 1) * jnp.sqrt(spare)
+    missed = jnp.where(excess > 3, residual_var - noise_var, 0)
+
+    # The fitted noise is chi-squared, with its median a third of a degree below its mean.
+    inflation = 1 + (1 - setting.coverage.sampling) * fitted / spare
+    error = missed + (noise_var + missed) * (fitted - 1 / 3) / pilots * inflation
+    power = missed + jnp.maximum(1 - fit.misfit / pilots, floor)
+    weakest = jnp.where(fit.powers > 0, fit.powers, jnp.inf).min()
+    weakest *= pilots / (residual_var * detection_threshold(geometry))
+    found = fit.paths > 0
+    nmse_db = jnp.where(found, decibels(error / power), 0)
+    weakest = jnp.where(found, weakest, 0)
+    return Quality(fit.paths, fitted / pilots, residual_var, excess, weakest, nmse_db, unfinished)

@@ -1,0 +1,84 @@
+"""The linear baselines: least squares, and LMMSE with a given covariance."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimators.base import Estimator, known_noise
+from jaxmc.estimators.outputs import Outputs
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem, at_unit_power
+from jaxmc.link.pytree import TRACED, register_pytree
+from jaxmc.prox.linalg import product, scaled
+
+_MOST_STEPS = 2000
+
+
+def _conjugate_gradients(apply: Any, target: Array) -> Array:
+    tolerance = float(10 * jnp.finfo(target.dtype).eps)
+    return jax.scipy.sparse.linalg.cg(apply, target, tol=tolerance, maxiter=_MOST_STEPS)[0]
+
+
+@register_pytree
+@dataclass(frozen=True, eq=False)
+class LS(Estimator):
+    """Of the channels that fit the pilots best, the least. On entries it fills in zeros."""
+
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        (values, sensing, _), scale = at_unit_power(problem)
+        if sensing.diagonal:
+            ridge = jnp.finfo(scale.dtype).eps ** 2
+            return Outputs(scaled(sensing.spread(sensing.inverse(values, ridge)), scale))
+        fit = _conjugate_gradients(
+            lambda h: sensing.spread(sensing.measure(h)), sensing.spread(values)
+        )
+        return Outputs(scaled(fit, scale))
+
+
+@register_pytree
+@dataclass(frozen=True, eq=False)
+class LMMSE(Estimator):
+    """C S^H (S C S^H + noise)^-1 values, for a channel of zero mean and covariance C.
+
+    Attributes:
+        covariance: C = E[h h^H] for the channel flattened row by row, in the channel's units.
+            Left out, entries are independent, at the power that the pilots show above the noise.
+    """
+
+    covariance: Any = field(default=None, metadata=TRACED)
+
+    @property
+    def _scale_free(self) -> bool:
+        return self.covariance is None
+
+    def _solve(self, problem: Problem, geometry: Geometry) -> Outputs:
+        unit, scale = at_unit_power(problem)
+        values, sensing, _ = unit
+        noise_var = jnp.maximum(known_noise(unit, "LMMSE"), 10 * jnp.finfo(scale.dtype).eps)
+        if self.covariance is None:
+            ridge = noise_var / jnp.maximum(1 - noise_var, 1e-3)
+            if sensing.diagonal:
+                return Outputs(scaled(sensing.spread(sensing.inverse(values, ridge)), scale))
+            fit = _conjugate_gradients(
+                lambda h: sensing.spread(sensing.measure(h)) + scaled(h, ridge),
+                sensing.spread(values),
+            )
+            return Outputs(scaled(fit, scale))
+        if np.shape(self.covariance) != (geometry.entries,) * 2:
+            raise ValueError(
+                f"covariance must be {geometry.entries} x {geometry.entries}, for the channel "
+                f"flattened row by row; not {np.shape(self.covariance)}."
+            )
+        covariance = jnp.asarray(self.covariance, values.dtype)
+        factor = 1 / jnp.where(scale > 0, scale, 1) ** 2
+
+        def mean(z: Array) -> Array:
+            spread = product(covariance, sensing.spread(z).reshape(-1, 1))
+            return scaled(spread.reshape(geometry.matrix_shape), factor)
+
+        z = _conjugate_gradients(lambda z: sensing.measure(mean(z)) + scaled(z, noise_var), values)
+        return Outputs(scaled(mean(z), scale))

@@ -1,0 +1,203 @@
+"""The factors of a response: what a direction or a delay looks like along one axis.
+
+An array is a Kronecker product of axes, and a band is one more. A path has a few real
+frequencies on each axis, and the estimators know nothing else of it.
+"""
+
+import abc
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LONGEST_DENSE_BLUR = 256
+
+
+def phasors(places: np.ndarray, frequencies: Array) -> Array:
+    """exp(-j place . frequency), as (elements, paths)."""
+    phase = (jnp.asarray(places, frequencies.dtype)[:, None, :] * frequencies[None]).sum(-1)
+    return lax.complex(jnp.cos(phase), -jnp.sin(phase))
+
+
+def times(array: Array, matrix: np.ndarray) -> Array:
+    """array @ a constant matrix, in the array's precision."""
+    return jnp.matmul(array, jnp.asarray(matrix, array.dtype), precision="highest")
+
+
+class Axis(abc.ABC):
+    """Hashable, since it is fixed at compilation. Transforms act on an array's last axis.
+
+    `receive` tells on which side of H = sum of gain a_R a_T^H the axis stands.
+    """
+
+    count: int
+
+    @property
+    def copies(self) -> int:
+        """How many independent gains a path has along this axis."""
+        return 1
+
+    @property
+    @abc.abstractmethod
+    def places(self) -> np.ndarray:
+        """(elements, frequencies): the phase of each element per unit of each frequency."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether `places` alone gives the response."""
+        return True
+
+    @property
+    def angle_count(self) -> int:
+        return self.places.shape[1]
+
+    def respond(self, frequencies: Array, centred: bool) -> Array:
+        """(elements, paths), with the phase taken at the centre or else at the origin."""
+        return phasors(self.places - centred * self.places.mean(axis=0), frequencies)
+
+    def derive(self, frequencies: Array) -> Array:
+        """The centred response's derivative in each frequency: (frequencies, elements, paths)."""
+        slopes = jnp.asarray((self.places - self.places.mean(axis=0)).T, frequencies.dtype)
+        return -1j * slopes[:, :, None] * self.respond(frequencies, True)[None]
+
+    def to_angles(self, frequencies: Array) -> Array:
+        return frequencies
+
+    def to_frequencies(self, angles: Array) -> Array:
+        return angles
+
+    def angle_errors(self, frequencies: Array, deviations: Array) -> Array:
+        """The deviations of the angles, from those of the frequencies."""
+        return deviations
+
+    def grating_lobes(self, frequencies: Array) -> Array:
+        """For each angle, whether another one has the same response."""
+        return jnp.zeros((len(frequencies), self.angle_count), bool)
+
+    def aim(self, drawn: Array) -> Array:
+        """Valid angles, from `angle_count` independent ones around broadside."""
+        return drawn
+
+    @abc.abstractmethod
+    def grid(self, oversampling: int, receive: bool) -> np.ndarray:
+        """The frequencies at which `correlate` looks: (atoms, frequencies)."""
+
+    @abc.abstractmethod
+    def correlate(self, values: Array, oversampling: int, receive: bool) -> Array:
+        """Elements to atoms: the inner product with each atom's response."""
+
+    @abc.abstractmethod
+    def combine(self, gains: Array, oversampling: int, receive: bool) -> Array:
+        """The adjoint of `correlate`."""
+
+    @abc.abstractmethod
+    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
+        """Average each atom's energy with its neighbours', `width` beams wide."""
+
+
+@dataclass(frozen=True)
+class Uniform(Axis):
+    """Equally spaced elements. The frequency is the phase step, 2 pi spacing sin(angle)."""
+
+    count: int
+    spacing: float = 0.5
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(self.count, dtype=float)[:, None]
+
+    def to_angles(self, frequencies: Array) -> Array:
+        sines = ((frequencies / jnp.pi + 1) % 2 - 1) / (2 * self.spacing)
+        return jnp.arcsin(jnp.clip(sines, -1, 1))
+
+    def to_frequencies(self, angles: Array) -> Array:
+        return 2 * self.spacing * jnp.pi * jnp.sin(angles)
+
+    def angle_errors(self, frequencies: Array, deviations: Array) -> Array:
+        return sine_errors(self.to_angles(frequencies), deviations / (2 * np.pi * self.spacing))
+
+    def grating_lobes(self, frequencies: Array) -> Array:
+        nearest = 1 / self.spacing - jnp.abs(jnp.sin(self.to_angles(frequencies)))
+        return (nearest < 1) & (self.count > 1)
+
+    def atoms(self, oversampling: int) -> int:
+        return self.count * oversampling if self.count > 1 else 1
+
+    def grid(self, oversampling: int, receive: bool) -> np.ndarray:
+        steps = 2 * np.pi * np.fft.fftfreq(self.atoms(oversampling))[:, None]
+        return -steps if receive else steps
+
+    def correlate(self, values: Array, oversampling: int, receive: bool) -> Array:
+        return jnp.fft.fft(values, self.atoms(oversampling))
+
+    def combine(self, gains: Array, oversampling: int, receive: bool) -> Array:
+        return jnp.fft.ifft(gains, norm="forward")[..., : self.count]
+
+    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
+        count, width = self.atoms(oversampling), width * oversampling
+        distance = np.abs(np.fft.fftfreq(count) * count) / width
+        kernel = np.where(distance < 4, np.exp(-0.5 * distance**2), 0)
+        kernel /= kernel.sum()
+        if count <= _LONGEST_DENSE_BLUR:
+            return times(energy, kernel[np.arange(count)[:, None] - np.arange(count)])
+        taps = np.flatnonzero(kernel)
+        shifted = (float(kernel[tap]) * jnp.roll(energy, tap, axis=-1) for tap in taps)
+        return functools.reduce(jnp.add, shifted)
+
+
+@dataclass(frozen=True)
+class Band(Uniform):
+    """Equally spaced subcarriers. Its angle is the delay, in symbols: 1 / subcarrier spacing."""
+
+    def to_angles(self, frequencies: Array) -> Array:
+        # Delays lie mostly after the receiver's timing, and seldom far before it.
+        return (frequencies / (2 * jnp.pi) + 0.25) % 1 - 0.25
+
+    def to_frequencies(self, angles: Array) -> Array:
+        return 2 * jnp.pi * angles
+
+    def angle_errors(self, frequencies: Array, deviations: Array) -> Array:
+        return jnp.minimum(deviations / (2 * jnp.pi), 0.5)
+
+
+@dataclass(frozen=True)
+class Unrelated(Axis):
+    """Elements whose gains are independent but share their angles, as polarisations do."""
+
+    count: int
+
+    @property
+    def copies(self) -> int:
+        return self.count
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.zeros((self.count, 0))
+
+    def grid(self, oversampling: int, receive: bool) -> np.ndarray:
+        return self.places
+
+    def correlate(self, values: Array, oversampling: int, receive: bool) -> Array:
+        return values
+
+    def combine(self, gains: Array, oversampling: int, receive: bool) -> Array:
+        return gains
+
+    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
+        return jnp.broadcast_to(energy.mean(axis=-1, keepdims=True), energy.shape)
+
+
+def sine_errors(angles: Array, deviations: Array) -> Array:
+    """Half the span of angles within one deviation of the sine, which is finite at endfire."""
+    low, high = (
+        jnp.arcsin(jnp.clip(jnp.sin(angles) + d, -1, 1)) for d in (-deviations, deviations)
+    )
+    return (high - low) / 2
+
+
+def split_by(array: Array, sizes: Sequence[int]) -> list[Array]:
+    """The last axis, cut into pieces of these sizes."""
+    return jnp.split(array, np.cumsum(sizes)[:-1], axis=-1)

@@ -1,0 +1,135 @@
+"""Checking that an observation's parts fit together, and giving each the batch's axes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.link.arrays import Shape
+from jaxmc.link.dense import DenseObservation
+from jaxmc.link.observation import AnyObservation, BeamObservation, Observation, own_axes
+
+
+def checked(observation: Any, wideband: bool = False) -> AnyObservation:
+    """An observation of plain arrays, or an error that says what does not fit. Works under jit."""
+    if isinstance(observation, DenseObservation):
+        observation = observation.as_beams()
+    if not isinstance(observation, Observation | BeamObservation):
+        raise ValueError(
+            f"Expected an Observation, not {type(observation).__name__}. Wrap the data as "
+            "jaxmc.Observation(values, mask, noise_var), or as a jaxmc.BeamObservation."
+        )
+    axes = own_axes(observation)
+    parts = {name: getattr(observation, name) for name in axes}
+    lists = {name: _array(part) for name, part in parts.items() if isinstance(part, list | tuple)}
+    observation = observation._replace(**lists)
+    shape = np.shape(observation.values)
+    if len(shape) < axes["values"] or 0 in shape:
+        wanted = "(..., rx, tx)" if axes["values"] == 2 else "(..., T)"
+        raise ValueError(f"values must have shape {wanted} and not be empty, not {shape}.")
+    batch = shape[: -axes["values"]]
+    _check_mask(observation, shape, axes["values"])
+    if observation.noise_var is not None:
+        noise_shape = np.shape(observation.noise_var)
+        if not _broadcasts(_with_band(noise_shape, batch, wideband), batch):
+            raise ValueError(
+                f"noise_var has shape {noise_shape}. "
+                f"Give a scalar, or one value per channel: shape {batch}."
+            )
+    if isinstance(observation, BeamObservation):
+        _check_beams(observation, batch, wideband)
+    return _unmasked(observation)
+
+
+def _array(part: list[Any] | tuple[Any, ...]) -> Any:
+    if any(np.ma.isMaskedArray(item) for item in part):
+        return np.ma.stack(part)
+    try:
+        return np.asarray(part)
+    except TypeError:  # tracers
+        return jnp.asarray(part)
+
+
+def _unmasked(observation: AnyObservation) -> AnyObservation:
+    values, mask = observation.values, observation.mask
+    if np.ma.isMaskedArray(mask):
+        mask = mask.filled(0)
+    if np.ma.isMaskedArray(values):
+        present = ~np.ma.getmaskarray(values)
+        values, mask = values.filled(0), present if mask is None else mask * present
+    return observation._replace(values=values, mask=mask)
+
+
+def _check_mask(observation: AnyObservation, shape: Shape, axes: int) -> None:
+    beams, found = isinstance(observation, BeamObservation), np.shape(observation.mask)
+    if observation.mask is None and (beams or np.ma.isMaskedArray(observation.values)):
+        return
+    # Through beams, a mask may also keep or drop whole matrices, such as subcarriers.
+    fits = found[-axes:] == shape[-axes:] or (beams and found[-axes:] == (1,) * axes)
+    if not fits or not _broadcasts(found, shape):
+        raise ValueError(
+            f"mask has shape {found} but values has {shape}. "
+            f"Give a mask of the same shape, or one {shape[-axes:]} mask for the whole batch."
+        )
+
+
+def _check_beams(observation: BeamObservation, batch: Shape, wideband: bool) -> None:
+    shape = np.shape(observation.values)
+    counts = (shape[-1],) * 2 if observation.paired else shape[-2:]
+    for name, end, count in zip(("combiner", "precoder"), ("rx", "tx"), counts, strict=True):
+        if getattr(observation, name) is None:
+            continue
+        found = np.shape(getattr(observation, name))
+        if len(found) < 2 or 0 in found or found[-1] != count:
+            raise ValueError(
+                f"{name} has shape {found}, but values of shape {shape} need ({end} antennas, "
+                f"{count}): one column for each beam. {_beam_hint(observation, name, count)}"
+            )
+        if not _broadcasts(_with_band(found[:-2], batch, wideband), batch):
+            raise ValueError(
+                f"{name} has shape {found}, which does not fit a batch of {batch}. "
+                "Give one matrix for all channels, or one for each."
+            )
+
+
+def _beam_hint(observation: BeamObservation, name: str, count: int) -> str:
+    shape = np.shape(observation.values)
+    beams = np.shape(observation.combiner)[-1:] + np.shape(observation.precoder)[-1:]
+    if np.shape(getattr(observation, name))[-2:-1] == (count,):
+        return f"It looks transposed: transpose the {name}, with a conjugate if it holds W^H."
+    if not observation.paired and beams == shape[-1:] * 2:
+        return "If value t was measured through column t of each, give paired=True."
+    if beams[::-1] == shape[-2:]:
+        return "Either values is transposed, or combiner and precoder are swapped."
+    return "Check that the beams belong to these values."
+
+
+def _broadcasts(shape: Shape, target: Shape) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _with_band(leading: Shape, batch: Shape, wideband: bool) -> Shape:
+    """What is given per channel of a wideband link holds for all of its subcarriers."""
+    return (*leading, 1) if wideband and leading and leading == batch[:-1] else leading
+
+
+def aligned(observation: AnyObservation, wideband: bool, xp: Any) -> AnyObservation:
+    """A checked observation with the batch's axes on every part; in NumPy, as views.
+
+    Beams that all subcarriers share keep a band axis of length 1.
+    """
+    axes = own_axes(observation)
+    batch = np.shape(observation.values)[: -axes["values"]]
+    parts = {}
+    for name, own in axes.items():
+        if getattr(observation, name) is None:
+            continue
+        part = xp.asarray(getattr(observation, name))
+        leading, matrix = part.shape[: part.ndim - own], part.shape[part.ndim - own :]
+        if name not in ("values", "mask"):
+            leading = _with_band(leading, batch, wideband)
+        shared = wideband and name in ("combiner", "precoder") and leading[-1:] in ((), (1,))
+        target = (*batch[:-1], 1) if shared else batch
+        parts[name] = xp.broadcast_to(part.reshape(leading + matrix), target + matrix)
+    return observation._replace(**parts)

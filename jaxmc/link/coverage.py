@@ -1,0 +1,182 @@
+"""What the pilots can tell apart, read from the image that they make of a single path.
+
+Random pilots give a peak on a low, even floor. Regular ones give aliases or a wide peak.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem, at_unit_power
+from jaxmc.link.scan import AngleGrid, strongest
+from jaxmc.link.sensing.base import FAINT
+from jaxmc.link.sensing.entries import Entries
+from jaxmc.prox.linalg import scaled, squared_modulus
+
+# A comb's delays are taken to be the shortest only if this many fit between its aliases.
+_NARROWEST_WINDOW = 4
+MOST_HIDDEN = 0.1
+
+
+class Coverage(NamedTuple):
+    """Of one channel's pilots. None of it has a derivative."""
+
+    sampling: Array  # the share of the channel's dimensions that is measured
+    regular: Array  # whether the image is one that random pilots would not give
+    aliases: Array  # how many beams look like the path, itself among them
+    likeness: Array  # of the likest other beam, from 0 to 1
+    period: Array  # the delay, in symbols, at which a comb of subcarriers repeats; 1 without one
+    window: Array | None  # per delay cell of the frame, 1 in the one period that is used
+    centre: Array  # of that period, in symbols
+
+
+class Gaps(NamedTuple):
+    """What the pilots leave open, whichever method is used."""
+
+    unusual: Array  # anything but random entries, on which the networks learned to predict
+    aliased: Array  # whether distinct directions give nearly the same pilots
+    hidden: Array  # the share of directions that no pilot sees
+    period: Array  # as in `Coverage`
+
+    @property
+    def serious(self) -> Array:
+        return self.aliased | (self.hidden > MOST_HIDDEN)
+
+    @classmethod
+    def of(cls, coverage: Coverage, hidden: Array, on_entries: bool) -> "Gaps":
+        # Any few beams make neighbouring directions look somewhat alike.
+        aliased = coverage.regular & (coverage.likeness > (0.35 if on_entries else 0.8))
+        unusual = (hidden > 0.02) | coverage.regular | (not on_entries)
+        return cls(unusual, aliased, hidden, coverage.period)
+
+
+def gaps_of(problem: Problem, geometry: Geometry) -> Gaps:
+    unit = at_unit_power(problem)[0]
+    on_entries = isinstance(problem.sensing, Entries)
+    return Gaps.of(coverage_of(unit, geometry), hidden_share(unit, geometry), on_entries)
+
+
+def coverage_of(problem: Problem, geometry: Geometry) -> Coverage:
+    values, sensing, _ = jax.lax.stop_gradient(problem)
+    frame, real = Frame(geometry), values.real.dtype
+    pilots = jnp.maximum(sensing.dimensions(), 1)
+    sampling = jnp.minimum(pilots / geometry.entries, 1)
+    energy = squared_modulus(frame.fft(sensing.spread(values))).ravel()
+    # On entries of uniform arrays, every beam has the same image.
+    even = isinstance(sensing, Entries) and math.prod(frame.cells) == geometry.entries
+    cell = jnp.zeros((), jnp.int32) if even and geometry.copies == 1 else strongest(energy)
+    path = frame.ifft(
+        (jnp.arange(energy.size) == cell).astype(values.dtype).reshape(frame.shape[1:])
+    )
+
+    def image_of(matrix: Array) -> Array:
+        image = squared_modulus(frame.fft(matrix)).ravel()
+        image = (image / jnp.maximum(image[cell], 1e-20)).reshape(geometry.bands, -1)
+        # Shifted so that row d is a delay of d cells more than the path's.
+        return jnp.roll(image[::-1], cell // image.shape[1] + 1, axis=0)
+
+    image = jnp.minimum(image_of(sensing.back_project(sensing.measure(path))), 1)
+    others = jnp.maximum(image - 2 * image_of(path), 0)
+    period, window, centre = jnp.ones((), real), None, jnp.zeros((), real)
+    if geometry.subcarriers is not None:
+        cells = _comb_period(others.max(axis=1))
+        window, centre = _delay_window(energy.reshape(geometry.bands, -1).sum(axis=1), cells)
+        period = cells / geometry.bands
+        shifts = jnp.asarray(np.abs(np.fft.fftfreq(geometry.bands)), real)
+        others = jnp.where((shifts <= period / 2)[:, None], others, 0)
+
+    # Under random pilots each other beam is exponential, with this mean.
+    count = geometry.entries * period
+    floor = (1 - sampling) / pilots * geometry.copies + 1e-6
+    crowding = ((others / floor) ** 2).sum() - 2 * count
+    peaked = others.max() > floor * (math.log(geometry.entries) + 9)
+    regular = peaked | (crowding > 50 * jnp.sqrt(count) + 100)
+    aliases = 1 + regular * jnp.where(others > 3 * floor, others, 0).sum()
+    return Coverage(sampling, regular, aliases, others.max(), period, window, centre)
+
+
+def _comb_period(likeness: Array) -> Array:
+    """In cells, the least delay that looks like none at all; all the cells if there is none."""
+    count = len(likeness)
+    cells = jnp.arange(count, dtype=likeness.dtype)
+    following = jnp.roll(likeness, -1)
+    # An alias between two cells splits over both.
+    alias = (likeness + following > 0.75) & (likeness >= 0.3) & (cells <= count / 2)
+    first = jnp.argmax(alias)
+    lean = following[first] ** 0.5
+    period = cells[first] + (lean > 0.25) * lean / (lean + likeness[first] ** 0.5 + 1e-9)
+    return jnp.where(alias.any() & (period >= _NARROWEST_WINDOW), period, count)
+
+
+def _delay_window(profile: Array, period: Array) -> tuple[Array, Array]:
+    """The period of delays that starts in the quietest spot just before the receiver's timing."""
+    count = len(profile)
+    delays = jnp.asarray(-np.fft.fftfreq(count) * count, profile.dtype)
+    level = (profile + (jnp.roll(profile, 1) + jnp.roll(profile, -1)) / 2) / (
+        profile.mean() + 1e-30
+    )
+    early = (delays <= -1) & (delays >= -period / 2)
+    start = delays[jnp.argmin(jnp.where(early, jnp.log(level + 0.1) - delays / period, jnp.inf))]
+    inside = (delays - start) % count < period - 0.25
+    return (inside | (period == count)).astype(profile.dtype), (start + (period - 1) / 2) / count
+
+
+def allowed_atoms(coverage: Coverage, grid: AngleGrid) -> Array | float:
+    """1 for the atoms whose delay is in the window, and 0 for their aliases."""
+    if coverage.window is None:
+        return 1.0
+    delays = jnp.asarray(-np.fft.fftfreq(grid.shape[0]), coverage.period.dtype)
+    inside = (delays - coverage.centre + coverage.period / 2) % 1 <= coverage.period
+    return jnp.repeat(inside.astype(delays.dtype), grid.size // len(delays))
+
+
+def hidden_share(problem: Problem, geometry: Geometry) -> Array:
+    """The share of directions and polarisations in which a path would go unnoticed."""
+    energies = problem.sensing.atom_energies(AngleGrid(geometry, 1))
+    return jnp.mean(energies <= FAINT * energies.mean(), dtype=energies.dtype)
+
+
+def comb_error(estimate: Array, coverage: Coverage, geometry: Geometry) -> Array:
+    """The squared error, relative to the estimate's power, that a comb's aliases may cause.
+
+    The shortest delays are trusted where they look like those of a synchronised receiver: they
+    begin near zero, and have died away by the end of the period.
+    """
+    if coverage.window is None:
+        return jnp.zeros_like(coverage.period)
+    count, period = geometry.bands, coverage.period
+    taper = jnp.asarray(np.hanning(count + 2)[1:-1, None], period.dtype)
+    profile = squared_modulus(jnp.fft.fft(scaled(estimate.reshape(count, -1), taper), axis=0))
+    profile = profile.sum(axis=1) / (profile.sum() + 1e-30)
+    delays = jnp.asarray(-np.fft.fftfreq(count), period.dtype) - coverage.centre
+    delays = ((delays + 0.5) % 1 - 0.5 + coverage.centre) / period
+    prompt = profile @ (jnp.abs(delays) <= jnp.maximum(0.1, 1.5 / (count * period)))
+    late = profile @ ((delays > 0.6) | (delays < -0.1 - 2 / (count * period)))
+    return (period < 1) * jnp.where(prompt > 0.15, late, 1.0)
+
+
+def tempered(estimate: Array, problem: Problem, coverage: Coverage, trust: Array | float) -> Array:
+    """An estimate of a problem at unit power, cut back where no pilot supports it.
+
+    The part that the pilots do not see is multiplied by `trust`, and by less if it is far stronger
+    than what they do see. An estimate that does not even fit them gives way to the pilots alone.
+    """
+    values, sensing, noise_var = problem
+    estimate = jnp.where(jnp.isfinite(estimate).all(), estimate, 0)
+    seen = sensing.back_project(sensing.measure(estimate))
+    unseen = estimate - seen
+    power = squared_modulus(unseen).mean() / jnp.maximum(1 - coverage.sampling, 0.05)
+    limit = jnp.where(coverage.regular, 1.5, 4.0)
+    kept = jax.lax.stop_gradient(trust * limit / jnp.maximum(power, limit))
+    signal = 1.0 if noise_var is None else jnp.clip(1 - noise_var, 0, 1)
+    return jnp.where(
+        problem.misfit(estimate) < 1.5,
+        estimate - scaled(unseen, 1 - kept),
+        scaled(sensing.back_project(values), signal),
+    )

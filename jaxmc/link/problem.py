@@ -1,0 +1,120 @@
+"""What an estimator is given: one channel's samples, whatever the pilots were."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import AnyObservation, BeamObservation
+from jaxmc.link.sensing import whitening
+from jaxmc.link.sensing.base import Sensing
+from jaxmc.link.sensing.entries import Entries
+from jaxmc.prox.linalg import peak, safe_sqrt, scaled, squared_modulus
+
+
+class Problem(NamedTuple):
+    """values = sensing.measure(H) + white noise of variance `noise_var`, if that is known."""
+
+    values: Array
+    sensing: Sensing
+    noise_var: Any  # an array, or None
+
+    def keeping(self, kept: Array) -> "Problem":
+        return Problem(jnp.where(kept, self.values, 0), self.sensing.keeping(kept), self.noise_var)
+
+    def misfit(self, matrix: Array) -> Array:
+        """The mean power, per pilot, of what a matrix leaves unexplained."""
+        residual = self.values - self.sensing.measure(matrix)
+        return squared_modulus(residual).sum() / jnp.maximum(self.sensing.size, 1)
+
+
+def problem_of(observation: AnyObservation, geometry: Geometry) -> tuple[Problem, Array]:
+    """One channel of an aligned observation, and the noise deviation's factor back to its units.
+
+    The problem's channel is the one that perfect arrays would have: the sensing holds the gains.
+    """
+    values = jnp.asarray(observation.values)
+    values = values.astype(jnp.result_type(values, jnp.complex64))
+    real = values.real.dtype
+    mask = jnp.ones((1,) * values.ndim) if observation.mask is None else observation.mask
+    observed = jnp.asarray(mask) != 0
+    if geometry.subcarriers is None:
+        values, observed = values[None], observed[None]
+    values = jnp.where(observed, values, 0)
+    noise_var, trust = _even_noise(observation.noise_var, observed, geometry.bands, real)
+    weights = observed * trust.reshape(-1, *(1,) * (values.ndim - 1))
+
+    sensing: Sensing
+    unit = jnp.ones((), real)
+    if isinstance(observation, BeamObservation):
+        values, sensing, unit = _through_beams(observation, values, weights, geometry)
+    else:
+        values = scaled(values, weights).reshape(geometry.matrix_shape)
+        sensing = Entries(weights.reshape(geometry.matrix_shape))
+    if geometry != geometry.perfect():
+        gains = (jnp.ones(a.elements) if a.gains is None else a.gains for a in geometry)
+        sensing = sensing.through(*(jnp.asarray(part, values.dtype) for part in gains))
+    elif isinstance(sensing, Entries):
+        return Problem(values, sensing, noise_var), unit
+
+    sensing = sensing.keeping(sensing.energies > 0)
+    mean_energy = sensing.energies.sum() / jnp.maximum(sensing.size, 1)
+    strength = jnp.sqrt(jnp.where(mean_energy > 0, mean_energy, 1))
+    sensing, unit = replace(sensing, weights=sensing.weights / strength), unit * strength
+    if noise_var is not None:
+        noise_var = (safe_sqrt(noise_var) / unit) ** 2
+    return Problem(scaled(values, sensing.observed / strength), sensing, noise_var), unit
+
+
+def _even_noise(
+    noise_var: Array | None, observed: Array, bands: int, real: jnp.dtype
+) -> tuple[Array | None, Array]:
+    """One noise variance for the band, and the weight that brings each subcarrier to it."""
+    ones = jnp.ones(bands, real)
+    if noise_var is None or bands == 1:
+        return None if noise_var is None else jnp.asarray(noise_var, real).reshape(()), ones
+    used = observed.reshape(len(observed), -1).any(axis=1) * ones
+    variances = jnp.asarray(noise_var, real) * ones
+    largest = jnp.where(used > 0, variances, 0).max()
+    relative = jnp.clip(variances / jnp.where(largest > 0, largest, 1), 1e-4, 1)
+    harmonic = jnp.maximum(used.sum(), 1) / jnp.maximum((used / relative).sum(), 1)
+    return largest * harmonic, jnp.sqrt(harmonic / relative)
+
+
+def _through_beams(
+    observation: BeamObservation, values: Array, weights: Array, geometry: Geometry
+) -> tuple[Array, Sensing, Array]:
+    def unit_beams(beams: Array | None, elements: int) -> tuple[Array, Array]:
+        beams = jnp.asarray(jnp.eye(elements) if beams is None else beams, values.dtype)
+        beams = beams.reshape(-1, *beams.shape[-2:])
+        size = peak(beams.reshape(-1, beams.shape[-1]))
+        return scaled(beams, 1 / size), size
+
+    left, left_size = unit_beams(observation.combiner, geometry.rx.elements)
+    right, right_size = unit_beams(observation.precoder, geometry.tx.elements)
+    values = scaled(scaled(values, 1 / left_size), 1 / right_size)
+    before = observation.noise_before_combining and observation.combiner is not None
+    if observation.paired:
+        build, weights = whitening.paired, jnp.broadcast_to(weights, values.shape)
+    else:
+        build = whitening.all_pairs if weights.shape[1:] == (1, 1) else whitening.some_pairs
+    values, sensing = build(values, weights, left, right, before)
+    return values, sensing, right_size if before else left_size * right_size
+
+
+def at_unit_power(problem: Problem) -> tuple[Problem, Array]:
+    """The problem with unit power per sample, and the scale removed.
+
+    The scale is zero when every sample is, so that the estimate comes back as zero.
+    """
+    values, sensing, noise_var = problem
+    largest = peak(values)
+    power = squared_modulus(scaled(values, 1 / largest)).sum() / jnp.maximum(sensing.size, 1)
+    scale = largest * safe_sqrt(power)
+    divisor = jnp.where(scale > 0, scale, 1)
+    if noise_var is not None:
+        # Through the standard deviation, since the squared scale may leave the number range.
+        noise_var = jnp.minimum(safe_sqrt(noise_var) / divisor, 1e3) ** 2
+    return Problem(scaled(values, 1 / divisor), sensing, noise_var), scale

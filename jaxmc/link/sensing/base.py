@@ -1,0 +1,126 @@
+"""The maps that estimators are written against."""
+
+import abc
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.link.pytree import TRACED
+from jaxmc.link.scan import AngleGrid
+from jaxmc.prox.linalg import scaled
+
+_MOST_STEPS = 60
+# Directions that are measured this weakly, against the mean, count half as seen.
+FAINT = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Sensing(abc.ABC):
+    """samples = S H + white noise, for one channel as a (subcarriers x rx, tx) matrix.
+
+    Each sample is weight * u^H H v for a pair of vectors, and the mean sample has the power of one
+    entry. Samples form a matrix, and are zero where their weight is.
+    """
+
+    weights: Array = field(metadata=TRACED)
+
+    @abc.abstractmethod
+    def measure(self, matrix: Array) -> Array:
+        """S."""
+
+    @abc.abstractmethod
+    def spread(self, samples: Array) -> Array:
+        """The adjoint of S."""
+
+    @abc.abstractmethod
+    def measure_paths(self, rx: Array, tx: Array) -> Array:
+        """S of each rx[:, p] tx[:, p]^H, along a last axis."""
+
+    @abc.abstractmethod
+    def atom_energies(self, grid: AngleGrid) -> Array:
+        """||S a||^2 for every atom, or one figure for all."""
+
+    @abc.abstractmethod
+    def through(self, rx_gains: Array, tx_gains: Array) -> Self:
+        """The sensing of H by arrays that give diag(rx_gains) H diag(tx_gains)^H."""
+
+    @property
+    @abc.abstractmethod
+    def energies(self) -> Array:
+        """The diagonal of S S^H."""
+
+    @property
+    @abc.abstractmethod
+    def diagonal(self) -> bool:
+        """Whether S S^H has nothing else."""
+
+    @property
+    def observed(self) -> Array:
+        return (self.weights != 0).astype(self.weights.real.dtype)
+
+    @property
+    def size(self) -> Array:
+        return self.observed.sum()
+
+    def keeping(self, kept: Array) -> Self:
+        return replace(self, weights=jnp.where(kept, self.weights, 0))
+
+    def inverse(self, samples: Array, ridge: Array | float, start: Array | None = None) -> Array:
+        """(S S^H + ridge)^-1 samples."""
+
+        def apply(x: Array) -> Array:
+            return self.measure(self.spread(x)) + scaled(x, ridge)
+
+        factors = jax.lax.stop_gradient(1 / (self.energies + ridge))
+        if self.diagonal:
+            # Only as an equation does the solve have the right derivative in the beams.
+            def divide(_: object, x: Array) -> Array:
+                return scaled(x, factors)
+
+            return jax.lax.custom_linear_solve(apply, samples, divide, divide)
+        tolerance = float(jnp.finfo(factors.dtype).eps) ** 0.75
+        return jax.scipy.sparse.linalg.cg(
+            apply,
+            samples,
+            start,
+            tol=tolerance,
+            maxiter=_MOST_STEPS,
+            M=lambda x: scaled(x, factors),
+        )[0]
+
+    def solve(self, values: Array, pull: Array, ridge: Array, last: Array) -> Array:
+        """(S^H S + ridge)^-1 (S^H values + pull). `last` is a matrix near the answer."""
+        centre = scaled(pull, 1 / ridge)
+        start = None if self.diagonal else scaled(values - self.measure(last), 1 / ridge)
+        return centre + self.spread(self.inverse(values - self.measure(centre), ridge, start))
+
+    def back_project(self, samples: Array) -> Array:
+        """The least matrix that gives these samples, but for faintly measured directions."""
+        return scaled(self.spread(self.inverse(samples, FAINT)), 1 + FAINT)
+
+    def dimensions(self) -> Array:
+        """How many directions are measured: the rank of S, with faint ones counted in part."""
+        if self.diagonal:
+            return (1 + FAINT) * (self.energies / (self.energies + FAINT)).sum()
+        probe = self.probe(0)
+        return jnp.vdot(probe, self.measure(self.back_project(probe))).real
+
+    def probe(self, seed: int) -> Array:
+        """Fixed samples of modulus 1 and scattered phases, for estimating traces."""
+        return scaled(fixed_phases(seed, self.weights.shape, self.weights.dtype), self.observed)
+
+
+def fixed_phases(seed: Array | int, shape: tuple[int, ...], like: np.dtype) -> Array:
+    """The same for every channel, so that no estimate depends on a key or on its batch."""
+    key = jax.random.key(seed, impl="threefry2x32")
+    turns = jax.random.uniform(key, shape, jnp.float32).astype(jnp.finfo(like).dtype)
+    return jnp.exp(2j * np.pi * turns)
+
+
+def grid_energies(grid: AngleGrid, per_direction: Array) -> Array:
+    """From (rx atoms, tx atoms) to the whole grid: every delay is measured alike."""
+    return jnp.tile(per_direction.ravel(), grid.size // per_direction.size)

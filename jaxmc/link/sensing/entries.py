@@ -1,0 +1,69 @@
+"""Pilots that sample single entries."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.link.axes import Uniform
+from jaxmc.link.pytree import register_pytree
+from jaxmc.link.scan import AngleGrid
+from jaxmc.link.sensing.base import Sensing, grid_energies
+from jaxmc.prox.linalg import product, scaled, squared_modulus
+
+
+def _times(matrix: Array, weights: Array) -> Array:
+    return matrix * weights if jnp.iscomplexobj(weights) else scaled(matrix, weights)
+
+
+@register_pytree
+@dataclass(frozen=True, eq=False)
+class Entries(Sensing):
+    """S H = weights * H. The weights are the mask, and complex behind element gains."""
+
+    def measure(self, matrix: Array) -> Array:
+        return _times(matrix, self.weights)
+
+    def spread(self, samples: Array) -> Array:
+        return _times(samples, self.weights.conj())
+
+    def measure_paths(self, rx: Array, tx: Array) -> Array:
+        return _times(rx[:, None] * tx.conj()[None], self.weights[:, :, None])
+
+    def atom_energies(self, grid: AngleGrid) -> Array:
+        geometry = grid.geometry
+        if all(isinstance(axis, Uniform) for axis in geometry.axes):
+            return self.energies.sum()
+        dtype = jnp.result_type(self.weights, jnp.complex64)
+        rx, tx = (
+            squared_modulus(grid.patterns(jnp.eye(array.elements, dtype=dtype), receive))
+            for array, receive in zip(geometry, (True, False), strict=True)
+        )
+        energies = self.energies.reshape(geometry.bands, len(rx), len(tx)).sum(axis=0)
+        return grid_energies(grid, product(rx.T, product(energies, tx)))
+
+    def through(self, rx_gains: Array, tx_gains: Array) -> "Entries":
+        rows = jnp.tile(rx_gains, len(self.weights) // len(rx_gains))
+        return Entries(self.weights * jnp.outer(rows, tx_gains.conj()))
+
+    @property
+    def energies(self) -> Array:
+        return squared_modulus(self.weights)
+
+    @property
+    def diagonal(self) -> bool:
+        return True
+
+    def back_project(self, samples: Array) -> Array:
+        if jnp.iscomplexobj(self.weights):
+            return super().back_project(samples)
+        return scaled(samples, self.observed / jnp.where(self.weights > 0, self.weights, 1))
+
+    def dimensions(self) -> Array:
+        return self.size
+
+    def inverse(self, samples: Array, ridge: Array | float, start: Array | None = None) -> Array:
+        return scaled(samples, 1 / (self.energies + ridge))
+
+    def solve(self, values: Array, pull: Array, ridge: Array, last: Array) -> Array:
+        return scaled(self.spread(values) + pull, 1 / (self.energies + ridge))

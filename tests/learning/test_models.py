@@ -1,0 +1,112 @@
+"""What a researcher does with a model: read its values, change its weights, differentiate it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import relative_error, slow
+
+import jaxmc
+
+FORMAT_1 = Path(__file__).parents[1] / "data/format1"
+
+
+def rescaled(observation, scale):
+    values, mask, noise_var = observation
+    return jaxmc.Observation(values * np.float32(scale), mask, noise_var * np.float32(scale**2))
+
+
+@pytest.mark.parametrize("kind", ["unrolled", "constant"])
+def test_an_untrained_model_is_the_papers_algorithm(small, kind):
+    model, observation = jaxmc.untrained(kind, layers=5), small[1]
+    assert isinstance(model, jaxmc.Model)
+    assert (model.recipe, model.history) == ({}, [])
+    assert relative_error(model(observation), jaxmc.ADMM(iterations=5)(observation)) < 1e-4
+    norms = np.linalg.norm(observation.values, 2, axis=(1, 2))[:, None]
+    for found, paper in zip(
+        model.schedules(observation), (0.005, 0.005 * norms, 0.1 / 21), strict=True
+    ):
+        np.testing.assert_allclose(found, np.broadcast_to(paper, (6, 5)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["unrolled", slow("constant"), slow(FORMAT_1 / "unrolled.npz")])
+def test_admm_replays_a_models_schedules_at_any_scale(small, name):
+    model = jaxmc.load_model(name)
+
+    def replay(schedule, observation):
+        return jaxmc.ADMM(*schedule, iterations=len(schedule[0]))(observation)
+
+    for scale in 1, 1e4:
+        observation = rescaled(small[1], scale)
+        found = jax.vmap(replay)(model.schedules(observation), observation)
+        assert relative_error(found, model(observation)) < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e9])
+def test_unrolled_works_at_any_scale(small, scale):
+    found = jaxmc.estimate(rescaled(small[1], scale), "unrolled")
+    assert relative_error(found / scale, jaxmc.estimate(small[1], "unrolled")) < 1e-2
+
+
+def test_unrolled_takes_noiseless_and_all_zero_channels(small):
+    channels, (_, mask, noise_var) = small
+    values = np.concatenate([0 * channels[:1], channels[1:]])
+    found = jaxmc.load_model("unrolled")(jaxmc.Observation(values, mask, 0 * noise_var))
+    assert not found[0].any()
+    assert jaxmc.nmse_db(found[1:], channels[1:]).mean() < -20
+
+
+def test_an_adaptive_model_has_no_schedules(small):
+    with pytest.raises(ValueError, match="unrolled or a constant"):
+        jaxmc.load_model("fast").schedules(small[1])
+
+
+@pytest.mark.slow
+def test_the_gradient_through_with_weights_is_the_slope(small, double):
+    model = jaxmc.untrained(layers=4)
+    weights = jax.tree.map(lambda w: jnp.asarray(w, float), model.weights)
+    observation = small[1]._replace(values=small[1].values.astype(complex))
+
+    @jax.jit
+    def loss(shift):
+        shifted = model.with_weights(weights | {"offsets": weights["offsets"] + shift})
+        return jaxmc.nmse_db(shifted(observation), small[0]).mean()
+
+    assert jax.grad(loss)(0.0) == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-3)
+
+
+def test_changed_weights_do_not_claim_the_old_recipe(tmp_path):
+    model = jaxmc.load_model("unrolled")
+    assert model.with_weights(model.weights).recipe == model.recipe != {}
+    halved = jax.tree.map(lambda w: w / 2, model)
+    for changed in halved, model.with_weights(halved.weights):
+        jaxmc.save_model(changed, tmp_path / "m")
+        loaded = jaxmc.load_model(tmp_path / "m")
+        assert (changed.recipe, loaded.recipe, loaded.history) == ({}, {}, [])
+        jax.tree.map(np.testing.assert_array_equal, loaded.weights, halved.weights)
+
+
+def test_weights_of_another_form_are_refused():
+    model = jaxmc.load_model("constant")
+    for weights in np.ones(3), {}, {"shared": np.ones(3)}, {"shared": 1j * model.weights["shared"]}:
+        with pytest.raises(ValueError, match=r"model\.weights"):
+            model.with_weights(weights)
+
+
+def test_a_seed_gives_the_weights_that_it_always_gave():
+    kernel = jaxmc.untrained("adaptive", seed=3).weights["controller/first/kernel"]
+    np.testing.assert_allclose(kernel[0, :2], [-0.51438963, -0.41804975], rtol=1e-6)
+
+
+def test_stored_models_run_without_the_training_libraries():
+    program = (
+        "import sys, jax, numpy, jaxmc\n"
+        "seen = jaxmc.Observation(numpy.ones((4, 4), 'F'), numpy.ones((4, 4), bool), 0.1)\n"
+        "jax.eval_shape(jaxmc.estimator('auto'), seen)\n"
+        "assert not {'flax', 'optax'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,83 @@
+import jax
+import numpy as np
+import pytest
+from helpers import complex_normal, relative_error
+
+import jaxmc
+from jaxmc import AntennaArray
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.paths import Paths, path_channel
+from jaxmc.link.readings import better_readings
+
+# The index of the element at (i, j) of the pair that the tool is given, (3, 4), and polarisation p.
+INDEX = {
+    "jaxmc": lambda i, j, p: p + 2 * (j + 4 * i),
+    "sionna": lambda i, j, p: i + 3 * j + 12 * p,
+    "matlab": lambda i, j, p: i + 3 * j + 12 * p,
+    "quadriga": lambda i, j, p: p + 2 * (i + 3 * j),
+    "deepmimo": lambda i, j, p: i + 3 * j + 12 * p,
+}
+
+
+@pytest.mark.parametrize("order", INDEX)
+def test_elements_are_in_each_tools_order(order):
+    array = AntennaArray((3, 4), spacing=(0.7, 0.4), polarizations=2, order=order)
+    angles, gains = np.array([0.3, -0.8]), np.array([1, 0.5j])
+    paths = Paths(gains.reshape(1, 2, 1), angles[None], np.zeros((1, 1)))
+    expected = np.zeros(24, complex)
+    for i, j, p in np.ndindex(3, 4, 2):
+        turns = np.dot([0.7 * i, 0.4 * j], np.sin(angles))
+        expected[INDEX[order](i, j, p)] = gains[p] * np.exp(-2j * np.pi * turns)
+    found = jax.jit(lambda p: path_channel(p, Geometry(array, 1)))(paths)
+    assert relative_error(found[:, 0], expected) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: AntennaArray((2, 2, 2)), "polarizations=2"),
+        (lambda: AntennaArray(4, spacing=0), "spacing"),
+        (lambda: AntennaArray(4, order="fortran"), "order must be one of"),
+        (lambda: AntennaArray.from_positions(np.full((4, 3), np.nan)), "finite"),
+        (lambda: AntennaArray.from_positions(np.ones((3, 8))), "Transpose"),
+        (lambda: AntennaArray.from_responses(np.full((4, 9), np.inf)), "finite"),
+        (lambda: Geometry.of((4, 6), AntennaArray(4, polarizations=2), None), "8 elements"),
+    ],
+)
+def test_a_bad_array_is_refused(make, cause):
+    with pytest.raises(ValueError, match=cause):
+        make()
+
+
+def test_arrays_of_every_kind_are_stored_whole(tmp_path):
+    rng = np.random.default_rng(0)
+    panel = AntennaArray((2, 3), spacing=(0.6, 0.5), polarizations=2, order="quadriga")
+    for pair in (
+        (panel.with_gains(complex_normal(rng, 12)), AntennaArray(5)),
+        (AntennaArray.from_positions(rng.random((4, 3))), AntennaArray.from_responses(np.eye(3))),
+    ):
+        jaxmc.save_arrays(pair, tmp_path / "arrays")
+        assert jaxmc.load_arrays(tmp_path / "arrays") == pair
+
+
+def pilots_of(array, rng):
+    def line(count):
+        return np.exp(1j * np.arange(count)[:, None] * rng.uniform(-3, 3, (12, 1, 3)))
+
+    tx = np.ones((12, 1, 3))
+    for axis in array._axes:
+        factor = line(axis.count) if axis.copies == 1 else complex_normal(rng, 12, 2, 3)
+        tx = (tx[:, :, None] * factor[:, None]).reshape(12, -1, 3)
+    channels = (line(16) * complex_normal(rng, 12, 1, 3)) @ tx.swapaxes(1, 2)
+    mask = rng.random(channels.shape) < 0.3
+    return jaxmc.Observation((channels + 0.1 * complex_normal(rng, *mask.shape)) * mask, mask)
+
+
+PLANE, POLARISED = AntennaArray((4, 8)), AntennaArray((1, 16), polarizations=2, order="sionna")
+
+
+@pytest.mark.parametrize(("true", "given"), [(PLANE, 32), (PLANE, (8, 4)), (POLARISED, 32)])
+def test_a_wrong_reading_of_the_elements_is_named(true, given):
+    observation = pilots_of(true, np.random.default_rng(1))
+    assert better_readings(observation, Geometry(16, given)) == {"tx": true}
+    assert not better_readings(observation, Geometry(16, true))

@@ -1,0 +1,88 @@
+"""Every kind of sensing and of frame passes the same tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import complex_normal, relative_error, slow
+
+from jaxmc import AntennaArray, BeamObservation, Observation
+from jaxmc.link.batch import aligned, checked
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.observation import through_beams
+from jaxmc.link.problem import problem_of
+from jaxmc.link.scan import AngleGrid
+
+RNG = np.random.default_rng(0)
+RING = np.column_stack([np.cos(np.arange(6.0)), np.sin(np.arange(6.0)), np.zeros(6)])
+TABLE = np.exp(-1j * np.outer(RNG.normal(size=6) * 3, np.linspace(-1, 1, 40)))
+GEOMETRIES = {
+    "lines": Geometry(4, 6),
+    "plane and polarisations": Geometry((2, 2), AntennaArray(3, polarizations=2, order="sionna")),
+    "positions": Geometry(4, AntennaArray.from_positions(RING)),
+    "table": Geometry(AntennaArray.from_responses(TABLE), 6),
+    "band": Geometry(4, 6, 5),
+    "gains": Geometry(AntennaArray(4).with_gains(complex_normal(RNG, 4)), 6),
+}
+KINDS = ["entries", "all pairs", "some pairs", "paired", "digital", "dependent", "early noise"]
+
+
+def observation_of(kind, geometry, channel):
+    rng, (rx, tx) = np.random.default_rng(1), channel.shape[-2:]
+    combiner, precoder = complex_normal(rng, rx, 3), 5 * complex_normal(rng, tx, 3)
+    if kind == "entries":
+        return Observation(channel, rng.random(channel.shape) < 0.6, 1.0)
+    if kind == "dependent":
+        precoder = precoder[:, [0, 1, 2, 2, 0, 1, 1]]
+    beams = BeamObservation(
+        None,
+        None if kind == "digital" else combiner,
+        precoder,
+        1.0,
+        paired=kind == "paired",
+        noise_before_combining=kind == "early noise",
+    )
+    values = np.asarray(through_beams(jnp.asarray(channel), beams))
+    mask = rng.random(values.shape) < 0.7 if kind == "some pairs" else None
+    return beams._replace(values=values, mask=mask)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", ["lines", "band", slow("gains")])
+def test_sensing_has_its_adjoint_and_solves_its_equation(double, name, kind):
+    geometry, rng = GEOMETRIES[name], np.random.default_rng(2)
+    wideband = geometry.subcarriers is not None
+    matrix, other = complex_normal(rng, 2, *geometry.matrix_shape)
+    gains = np.ones(4) if geometry.rx.gains is None else geometry.rx.gains
+    channel = matrix.reshape(geometry.channel_shape) * gains[:, None]
+    one = aligned(checked(observation_of(kind, geometry, channel), wideband), wideband, np)
+
+    @jax.jit
+    def maps(one):
+        (values, sensing, _), _ = problem_of(one, geometry)
+        samples = complex_normal(rng, *values.shape) * sensing.observed
+        solved = sensing.solve(values, other, jnp.asarray(0.3), 0 * other)
+        return (
+            (sensing.measure(matrix), values),
+            (jnp.vdot(samples, sensing.measure(other)), jnp.vdot(sensing.spread(samples), other)),
+            (sensing.spread(sensing.measure(solved) - values) + 0.3 * solved, other),
+        )
+
+    for found, expected in maps(one):
+        assert relative_error(found, np.asarray(expected)) < 1e-6
+
+
+@pytest.mark.parametrize("name", list(GEOMETRIES)[:-1])
+def test_frames_and_grids_have_their_adjoints(double, name):
+    geometry, rng = GEOMETRIES[name], np.random.default_rng(3)
+    frame, grid = Frame(geometry, 2), AngleGrid(geometry, 2)
+    matrix = complex_normal(rng, *geometry.matrix_shape)
+    pairs = (
+        (frame.analyse, frame.synthesise, frame.shape),
+        (grid.correlate, grid.combine, [grid.size]),
+    )
+    for forward, adjoint, shape in pairs:
+        coefficients = complex_normal(rng, *shape)
+        left = np.vdot(coefficients, jax.jit(forward)(matrix))
+        assert left == pytest.approx(np.vdot(jax.jit(adjoint)(coefficients), matrix), rel=1e-9)
