@@ -10,7 +10,7 @@ from jaxmc._batch import CheckedBatch
 from jaxmc._warnings import warn
 from jaxmc.estimators.base import Estimator
 from jaxmc.estimators.gaussian.gaussian import BLUR, OVERSAMPLING
-from jaxmc.estimators.gaussian.shared_spectrum import Tally, tally
+from jaxmc.estimators.gaussian.shared_spectrum import Tally, can_turn, tally
 from jaxmc.estimators.setting import prepare
 from jaxmc.learning.site import Site
 from jaxmc.learning.storage import shipped_auto
@@ -23,6 +23,7 @@ from jaxmc.runtime.chunks import map_each
 # Pilots are held out until the check, and count in the last rounds.
 _ROUNDS_BEFORE, _ROUNDS_AFTER = 12, 3
 _MOST_CHANNELS, _CHECKED_CHANNELS, _HELD_OUT = 4096, 32, 8  # one pilot in 8
+_ROUNDS_OF_RIVALS = 3  # in which two polarisations are tried both as they are and turned
 _BLOCK_ATOMS = 2**21
 
 
@@ -42,23 +43,30 @@ def learn_site(
     """
     batch = CheckedBatch(observation, (rx_shape, tx_shape, wideband))
     geometry = batch.geometry
-    learner = _Learner(batch, geometry)
+    learners = [
+        _Learner(batch, geometry, turned) for turned in (False, True)[: 1 + can_turn(geometry)]
+    ]
+    learner = learners[0]
     rounds = _ROUNDS_BEFORE + _ROUNDS_AFTER
     report: dict[str, Any] = {"channels": len(learner.live)}
     with jax.enable_x64(False):
         for number in range(rounds):
             if number == _ROUNDS_BEFORE:
                 report |= learner.check()
-            learner.improve(number, holding_out=number < _ROUNDS_BEFORE)
+            errors = [each.improve(number, number < _ROUNDS_BEFORE) for each in learners]
+            learner = learners[int(np.argmin(errors))]
+            if number + 1 == _ROUNDS_OF_RIVALS:
+                learners = [learner]
             if progress:
                 progress(number + 1, rounds, f"{len(learner.live)} channels")
     if len(learner.live) < 8:
         warn(f"A site from {len(learner.live)} channels may fit only those. Give a few dozen.")
-    return Site._of(learner.spectrum, shipped_auto(), geometry, report)
+    return Site._of(learner.spectrum, shipped_auto(), geometry, learner.turned, report)
 
 
 class _Learner:
-    def __init__(self, batch: CheckedBatch, geometry: Geometry) -> None:
+    def __init__(self, batch: CheckedBatch, geometry: Geometry, turned: bool) -> None:
+        self.turned = turned
         self.batch, self.geometry, self.grid = batch, geometry, AngleGrid(geometry, OVERSAMPLING)
         self.live = batch.live_channels(_MOST_CHANNELS)
         self.checked = batch.live_channels(_CHECKED_CHANNELS, among=self.live)
@@ -66,22 +74,31 @@ class _Learner:
         self.noise = np.full(len(self.live), 0.1, np.float32)
         self.blur = jax.jit(lambda energy: self.grid.blur(energy, BLUR))
 
-    def improve(self, number: int, holding_out: bool) -> None:
+    def improve(self, number: int, holding_out: bool) -> float:
+        """Update the spectrum, and return the error that the old one left."""
+
         def of_one(place: Any) -> Tally:
             one = self._channel(self.live[place])
             if holding_out and self.live[place] in self.checked:
                 one = _split(one, self.live[place])[0]
             seed = np.uint32(number * len(self.live) + place)
             return tally(
-                self.spectrum, prepare(one, self.geometry), self.geometry, self.noise[place], seed
+                self.spectrum,
+                prepare(one, self.geometry),
+                self.geometry,
+                self.noise[place],
+                seed,
+                turned=self.turned,
             )
 
         found, expected = np.zeros((2, self.grid.size))
+        error = 0.0
         blocks = min(len(self.live), -(-len(self.live) * self.grid.size // _BLOCK_ATOMS))
         for places in np.array_split(np.arange(len(self.live)), blocks):
             part = map_each(of_one, places.__getitem__, len(places))
             found += part.found.sum(axis=0)
             expected += part.expected.sum(axis=0)
+            error += float(part.error.sum())
             self.noise[places] = part.noise_var
         # Few channels cannot fill a fine grid, so neighbouring directions lend them weight.
         lent = min(1, 3 / len(self.live))
@@ -92,11 +109,15 @@ class _Learner:
         slack = 1e-3 * spectrum * expected.sum() + 1e-30
         spectrum = spectrum * (found + slack) / (expected + slack)
         self.spectrum = (spectrum / spectrum.sum() + 1e-6 / len(spectrum)).astype(np.float32)
+        return error
 
     def check(self) -> dict[str, float | None]:
         """The errors with which the site and `auto` predict the held-out pilots, noise included."""
         auto = shipped_auto()
-        methods: list[Estimator] = [Site._of(self.spectrum, auto, self.geometry, {}), auto]
+        methods: list[Estimator] = [
+            Site._of(self.spectrum, auto, self.geometry, self.turned, {}),
+            auto,
+        ]
 
         def errors(channel: Any) -> np.ndarray:
             whole = self._channel(channel)

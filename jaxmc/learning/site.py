@@ -10,7 +10,7 @@ from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.auto.candidates import blended
 from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.gaussian.gaussian import OVERSAMPLING
-from jaxmc.estimators.gaussian.shared_spectrum import under_spectrum
+from jaxmc.estimators.gaussian.shared_spectrum import can_turn, under_spectrum
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.files.errors import FilePath
@@ -38,6 +38,7 @@ class Site(Estimator):
     spectrum: Any = field(metadata=TRACED)
     _auto: Auto = field(metadata=TRACED)
     _link: Geometry
+    _turned: bool = False  # whether the spectrum is of polarisations turned by 45 degrees
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
     _stops_early: ClassVar[bool] = True
     _staged: ClassVar[bool] = True
@@ -45,13 +46,14 @@ class Site(Estimator):
 
     @classmethod
     def _of(
-        cls, spectrum: np.ndarray, auto: Auto, link: Geometry, report: dict[str, Any]
+        cls, spectrum: np.ndarray, auto: Auto, link: Geometry, turned: bool, report: dict[str, Any]
     ) -> "Site":
         wideband = link.subcarriers is not None
         return cls(
             spectrum,
             auto,
             link,
+            turned,
             json.dumps(report),
             rx_shape=link.rx,
             tx_shape=link.tx,
@@ -84,14 +86,19 @@ class Site(Estimator):
 
     def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
         def with_site(own: Candidate, setting: Setting) -> Candidate:
-            return blended(own, under_spectrum(self.spectrum, setting, geometry, own.noise_var))[0]
+            return blended(
+                own,
+                under_spectrum(
+                    self.spectrum, setting, geometry, own.noise_var, turned=self._turned
+                ),
+            )[0]
 
         return self._auto._estimate(observation, geometry, names, with_site)
 
 
 def save_site(site: Site, path: FilePath) -> None:
     header, tables = packed((site._link.rx, site._link.tx))
-    header |= {"subcarriers": site._link.subcarriers, "report": site.report}
+    header |= {"subcarriers": site._link.subcarriers, "turned": site._turned, "report": site.report}
     write_archive(
         path, CONTENT, header, tables | {"spectrum": np.asarray(site.spectrum, np.float32)}
     )
@@ -109,7 +116,13 @@ def stored_site(
         check_arrays({"spectrum": spectrum}, {"spectrum": like})
         if spectrum.min() < 0 or not spectrum.any():
             raise ValueError("its spectrum is not positive")
-        return Site._of(spectrum, auto, link, dict(header["report"]))
+        return Site._of(
+            spectrum,
+            auto,
+            link,
+            header["turned"] is True and can_turn(link),
+            dict(header["report"]),
+        )
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(

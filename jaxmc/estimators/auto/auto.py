@@ -184,11 +184,13 @@ class _Plan(NamedTuple):
 
         paths = self.paths_of(fit, setting)
 
+        # One array on a band has few pilots an antenna, and those often show no angles at all.
+        lone_array = geometry.bands > 1 and min(array.elements for array in geometry) == 1
+
         def with_gaussian() -> _Choice:
-            return _Choice(
-                candidates.with_posterior(best, gaussian_estimate(setting, geometry), setting),
-                paths,
-            )
+            by_angle = not (lone_array and setting.on_entries)
+            posterior = gaussian_estimate(setting, geometry, by_angle=by_angle)
+            return _Choice(candidates.with_posterior(best, posterior, setting), paths)
 
         def unfamiliar() -> _Choice:
             found = self.described(fit, setting)
@@ -196,5 +198,5 @@ class _Plan(NamedTuple):
             return when(clean, lambda: _Choice(found.candidate, paths, np.True_), with_gaussian)
 
         # The networks were trained on random entries of uniform arrays.
-        familiar = look.signs.plain & candidates.is_uniform(geometry)
+        familiar = look.signs.plain & (candidates.is_uniform(geometry) and not lone_array)
         return when(familiar, lambda: _Choice(best, paths), unfamiliar)

@@ -34,14 +34,20 @@ def as_candidate(posterior: Posterior, noise_var: Array) -> Candidate:
 
 @stage
 def gaussian_estimate(
-    setting: Setting, geometry: Geometry, rounds: Array | int = ROUNDS
+    setting: Setting, geometry: Geometry, rounds: Array | int = ROUNDS, *, by_angle: bool = True
 ) -> Candidate:
-    """Learn the spectrum, starting from a flat one."""
+    """Learn the spectrum, starting from a flat one. Without `by_angle` it is over delays alone."""
     problem, grid = setting.problem, AngleGrid(geometry, OVERSAMPLING)
     allowed = allowed_atoms(setting.coverage, grid) * jnp.ones(grid.size, setting.scale.dtype)
     flat = allowed * geometry.copies / allowed.sum()
     floor = least_noise(problem)
     noise_var = jnp.maximum(jnp.where(setting.known, setting.noise_var, 0.1), floor)
+
+    def smooth(energy: Array) -> Array:
+        if by_angle:
+            return grid.blur(energy, BLUR)
+        by_delay = energy.reshape(grid.shape[0], -1)
+        return jnp.repeat(by_delay.mean(axis=1), by_delay.shape[1])
 
     def improve(
         number: Array, carry: tuple[Array, Array, Candidate, Array]
@@ -50,11 +56,11 @@ def gaussian_estimate(
         steps = jnp.where(number == rounds, LAST_STEPS, _STEPS)
         posterior = condition(spectrum, noise_var, problem, grid, start, steps)
         found, expected = (
-            grid.blur(spectrum * x, BLUR) for x in (posterior.found, jnp.abs(posterior.expected))
+            smooth(spectrum * x) for x in (posterior.found, jnp.abs(posterior.expected))
         )
         # Where no pilot looks, both are rounding errors and the spectrum must stay as it is.
-        slack = 1e-3 * grid.blur(spectrum, BLUR) + 1e-30
-        spectrum = allowed * grid.blur(spectrum, BLUR) * (found + slack) / (expected + slack)
+        slack = 1e-3 * smooth(spectrum) + 1e-30
+        spectrum = allowed * smooth(spectrum) * (found + slack) / (expected + slack)
         learned = jnp.clip(noise_var * posterior.noise_ratio, floor, 1)
         new = (
             spectrum + 1e-8 * flat,

@@ -1,9 +1,11 @@
 """One channel under a power spectrum that many share."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.estimators.gaussian.gaussian import LAST_STEPS, OVERSAMPLING, as_candidate
@@ -13,6 +15,7 @@ from jaxmc.estimators.stages import stage
 from jaxmc.link.coverage import allowed_atoms
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.scan import AngleGrid
+from jaxmc.prox.linalg import product
 
 _LEARNING_STEPS, _NOISE_ROUNDS = 40, 4
 
@@ -23,6 +26,30 @@ class Tally(NamedTuple):
     found: Array
     expected: Array
     noise_var: Array  # the next guess, at unit power
+    error: Array  # the posterior's, which is least under the spectrum that says most
+
+
+def can_turn(geometry: Geometry) -> bool:
+    return geometry.copies > 1 and geometry.bands == 1 and geometry == geometry.perfect()
+
+
+def _turns(geometry: Geometry, like: Array) -> list[Array]:
+    """For each end, the matrix from its two polarisations to their sum and difference, and back."""
+    mixing = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    factors = (
+        [mixing if a.copies > 1 else np.eye(a.count) for a in s.axes] for s in geometry.sides
+    )
+    return [jnp.asarray(functools.reduce(np.kron, parts), like.dtype) for parts in factors]
+
+
+def _turned(setting: Setting, geometry: Geometry) -> Setting:
+    """The same pilots, as a measurement of the channel between polarisations turned by 45 degrees.
+
+    Slanted elements share most of their fading, which only the turned ones tell apart.
+    """
+    values, sensing, _ = setting.problem
+    rx, tx = _turns(geometry, values)
+    return setting._replace(problem=setting.problem._replace(sensing=sensing.mixed(rx, tx)))
 
 
 def _fitted(spectrum: Array, setting: Setting, grid: AngleGrid, noise_var: Array) -> Array:
@@ -54,8 +81,15 @@ def _conditioned(
 
 @stage
 def tally(
-    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, seed: Array
+    spectrum: Array,
+    setting: Setting,
+    geometry: Geometry,
+    guess: Array,
+    seed: Array,
+    *,
+    turned: bool = False,
 ) -> Tally:
+    setting = _turned(setting, geometry) if turned else setting
     grid = AngleGrid(geometry, OVERSAMPLING)
     posterior, fitted, noise_var = _conditioned(
         spectrum, setting, grid, guess, _LEARNING_STEPS, seed
@@ -66,15 +100,19 @@ def tally(
         for part in (posterior.found, posterior.expected)
     )
     return Tally(
-        found, expected, jnp.where(sound, jnp.minimum(noise_var * posterior.noise_ratio, 0.9), 0.1)
+        found,
+        expected,
+        jnp.where(sound, jnp.minimum(noise_var * posterior.noise_ratio, 0.9), 0.1),
+        jnp.where(sound, posterior.error, 1),
     )
 
 
 @stage
 def under_spectrum(
-    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array
+    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, *, turned: bool = False
 ) -> Candidate:
     """The posterior mean. Its error is infinite if the pilots do not fit the spectrum."""
+    setting = _turned(setting, geometry) if turned else setting
     grid = AngleGrid(geometry, OVERSAMPLING)
 
     def improve(_: Array, state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
@@ -92,4 +130,8 @@ def under_spectrum(
         jnp.zeros(geometry.matrix_shape, setting.problem.values.dtype), guess, guess
     )
     rounds = jnp.where(setting.known, 1, _NOISE_ROUNDS)
-    return jax.lax.fori_loop(0, rounds, improve, (jnp.minimum(guess, 0.5), nothing))[1]
+    found = jax.lax.fori_loop(0, rounds, improve, (jnp.minimum(guess, 0.5), nothing))[1]
+    if not turned:
+        return found
+    rx, tx = _turns(geometry, found.matrix)
+    return found._replace(matrix=product(product(rx, found.matrix), tx))

@@ -48,6 +48,10 @@ class Sensing(abc.ABC):
     def through(self, rx_gains: Array, tx_gains: Array) -> Self:
         """The sensing of H by arrays that give diag(rx_gains) H diag(tx_gains)^H."""
 
+    @abc.abstractmethod
+    def mixed(self, rx: Array, tx: Array) -> "Sensing":
+        """The sensing of H where the narrowband channel is rx H tx^H, for unitary rx and tx."""
+
     @property
     @abc.abstractmethod
     def energies(self) -> Array:

@@ -9,7 +9,8 @@ from jaxmc.link.axes import Uniform
 from jaxmc.link.pytree import register_pytree
 from jaxmc.link.scan import AngleGrid
 from jaxmc.link.sensing.base import Sensing, grid_energies
-from jaxmc.prox.linalg import product, scaled, squared_modulus
+from jaxmc.link.sensing.pairs import Pairs
+from jaxmc.prox.linalg import adjoint, product, scaled, squared_modulus
 
 
 def _times(matrix: Array, weights: Array) -> Array:
@@ -45,6 +46,9 @@ class Entries(Sensing):
     def through(self, rx_gains: Array, tx_gains: Array) -> "Entries":
         rows = jnp.tile(rx_gains, len(self.weights) // len(rx_gains))
         return Entries(self.weights * jnp.outer(rows, tx_gains.conj()))
+
+    def mixed(self, rx: Array, tx: Array) -> Pairs:
+        return Pairs(self.weights, adjoint(rx)[None], adjoint(tx)[None], False)
 
     @property
     def energies(self) -> Array:

@@ -55,6 +55,10 @@ class Pairs(Sensing):
         right = self.right * tx_gains.conj()[None, :, None]
         return replace(self, left=left, right=right, orthogonal=False)
 
+    def mixed(self, rx: Array, tx: Array) -> "Pairs":
+        left, right = product(adjoint(rx)[None], self.left), product(adjoint(tx)[None], self.right)
+        return replace(self, left=left, right=right)
+
     @property
     def energies(self) -> Array:
         rows, columns = (squared_modulus(beams).sum(axis=1) for beams in (self.left, self.right))

@@ -57,6 +57,10 @@ class Symbols(Sensing):
         left = self.left * rx_gains.conj()[None, :, None, None]
         return replace(self, left=left, right=self.right * tx_gains.conj()[None, :, None])
 
+    def mixed(self, rx: Array, tx: Array) -> "Symbols":
+        left = jnp.einsum("ef,be...->bf...", rx.conj(), self.left, precision="highest")
+        return replace(self, left=left, right=product(adjoint(tx)[None], self.right))
+
     @property
     def energies(self) -> Array:
         rows, columns = (squared_modulus(beams).sum(axis=1) for beams in (self.left, self.right))
