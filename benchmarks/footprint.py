@@ -1,5 +1,6 @@
 """Peak memory and wall time of whole commands, each in a process of its own. Linux only."""
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -35,3 +36,25 @@ def measure_commands() -> list[dict[str, Any]]:
                 _measure(folder, f"estimate {count}.npz --out estimate.npz"),
             ]
     return rows[2:]
+
+
+def measure_start_up() -> list[dict[str, Any]]:
+    """Medians of five turns, against the time that importing JAX takes."""
+    programs = {
+        "import jax": ["-c", "import jax"],
+        "jaxmc --help": ["-m", "jaxmc", "--help"],
+        "jaxmc estimate, 3 channels": ["-m", "jaxmc", "estimate", "3.npz", "--out", "estimate.npz"],
+    }
+    times: dict[str, list[float]] = {name: [] for name in programs}
+    with tempfile.TemporaryDirectory() as folder:
+        _measure(folder, "simulate --realizations 3 --out 3.npz")
+        for name in list(programs) * 6:
+            start = time.perf_counter()
+            command = [sys.executable, *programs[name]]
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            times[name].append(time.perf_counter() - start)
+    warm = {name: statistics.median(each[1:]) for name, each in times.items()}
+    return [
+        {"command": name, "seconds": round(x, 2), "ratio": round(x / warm["import jax"], 2)}
+        for name, x in warm.items()
+    ]

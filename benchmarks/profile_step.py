@@ -11,10 +11,12 @@ import numpy as np
 from timing import seconds
 
 import jaxmc
+from jaxmc.estimators.stages import jit_for_worker
+from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.prox.linalg import adjoint, eigh, hermitian_product, product
 from jaxmc.prox.warm import extrapolate
-from jaxmc.runtime.cores import jit_for_worker, one_blas_thread
+from jaxmc.runtime.cores import one_blas_thread
 
 _SIDE, _REPEATS, _ROUNDS = 64, 100, 40
 _COLD = 39  # too few iterations for warm starts, so that each one decomposes
@@ -43,7 +45,7 @@ def _least_microseconds(jobs: dict[str, Job]) -> dict[str, float]:
 
 def profile_iteration() -> dict[str, float]:
     _, batch = jaxmc.simulate(jax.random.key(0), jaxmc.Scenario(snr_db=20), 1)
-    matrix, geometry = batch.values[0] / 16, Geometry((_SIDE,), (_SIDE,))
+    matrix, frame = batch.values[0] / 16, Frame(Geometry(_SIDE, _SIDE))
     gram, large = matrix @ adjoint(matrix), np.ones((512, 512), np.float32)
 
     def warm_step(x: jax.Array) -> jax.Array:
@@ -57,7 +59,7 @@ def profile_iteration() -> dict[str, float]:
     parts = {
         "eigendecomposition_us": _repeated(lambda x: eigh(x)[1], gram, _REPEATS),
         "three_products_us": _repeated(three_products, matrix, _REPEATS),
-        "two_ffts_us": _repeated(lambda x: geometry.ifft(1 + geometry.fft(x)), matrix, _REPEATS),
+        "two_ffts_us": _repeated(lambda x: frame.ifft(1 + frame.fft(x)), matrix, _REPEATS),
     }
     times = _least_microseconds(
         {

@@ -1,6 +1,6 @@
 """Time every method beside the references, in one run. Run nothing else meanwhile.
 
-python benchmarks/run.py --out results/benchmark
+python benchmarks/run.py [--channels FOLDER] [--scico PYTHON] --out results/benchmark
 """
 
 import argparse
@@ -8,7 +8,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from footprint import measure_commands
+from footprint import measure_commands, measure_start_up
+from links import time_bands, time_beams, time_clustered
+from peers import site_peers, time_scico
 from profile_step import profile_iteration
 from timing import BATCHES, time_methods, time_training_step
 
@@ -45,10 +47,12 @@ def main() -> None:
         "--out", type=Path, default=Path("out/benchmark"), help="the folder to write"
     )
     parser.add_argument("--sides", type=int, nargs="+", default=list(BATCHES), choices=BATCHES)
-    parser.add_argument("--estimates-only", action="store_true", help="skip training and memory")
+    parser.add_argument("--estimates-only", action="store_true", help="time the paper's link alone")
     parser.add_argument(
         "--reference", type=Path, help="time this file's admm as the NumPy baseline"
     )
+    parser.add_argument("--channels", type=Path, help="the folder that docs/data.md describes")
+    parser.add_argument("--scico", type=Path, help="the Python of an environment with SCICO")
     options = parser.parse_args()
 
     timings = {side: show(time_methods(side, options.reference)) for side in options.sides}
@@ -58,6 +62,14 @@ def main() -> None:
         report["iteration"] = show([profile_iteration()])[0]
         report["training_step"] = show([time_training_step(k) for k in ("unrolled", "adaptive")])
         report["commands"] = show(measure_commands())
+        report["start_up"] = show(measure_start_up())
+        report["beams"] = show(list(time_beams()))
+        report["bands"] = show(list(time_bands(options.channels)))
+        if options.channels:
+            report["clustered"] = show(list(time_clustered(options.channels, options.reference)))
+            report["site_peers"] = show(list(site_peers(options.channels)))
+        if options.scico:
+            report["scico"] = show(list(time_scico(options.scico)))
     with atomic_write(options.out / "benchmark.json") as temporary:
         temporary.write_text(json.dumps(report, indent=1) + "\n")
     plotted = timings.get(64) or timings[options.sides[0]]

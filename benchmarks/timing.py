@@ -32,7 +32,7 @@ def seconds(call: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
     return statistics.median(times), result
 
 
-def _runner(method: str, observation: Any, reference: Path | None) -> Callable[[], Any]:
+def runner(method: str, observation: Any, reference: Path | None) -> Callable[[], Any]:
     values, mask, _ = observation
     tau_s = 0.1 / (1 + SNR_DB)
     if method == "numpy":
@@ -52,12 +52,12 @@ def time_methods(side: int, reference: Path | None) -> list[dict[str, Any]]:
     for method in METHODS:
         count = (SLOW_BATCHES if method in _SLOW else BATCHES)[side]
         channels, batch = jax.tree.map(lambda part, count=count: part[:count], draws)
-        single = _runner(method, jax.tree.map(lambda part: part[:1], batch), reference)
+        single = runner(method, jax.tree.map(lambda part: part[:1], batch), reference)
         first, _ = seconds(single, budget=1e-9)
         alone, _ = seconds(single, budget=0.3)
         if method == "plain-jax":  # the only one that compiles anew for each batch size
             plain_jax_admm.lower(*batch[:2], 0.1).compile()
-        runs.append((_runner(method, batch, reference), channels))
+        runs.append((runner(method, batch, reference), channels))
         rows.append(
             {
                 "method": method,

@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxmc._batch import CheckedBatch
 from jaxmc._warnings import warn
-from jaxmc.estimators.base import Estimator
 from jaxmc.estimators.gaussian.gaussian import BLUR, OVERSAMPLING
-from jaxmc.estimators.gaussian.shared_spectrum import Tally, can_turn, tally
-from jaxmc.estimators.setting import prepare
+from jaxmc.estimators.gaussian.shared_spectrum import Atoms, Tally, choices_of_atoms, tally
+from jaxmc.estimators.setting import deliver, prepare
 from jaxmc.learning.site import Site
 from jaxmc.learning.storage import shipped_auto
 from jaxmc.link.arrays import ArraySize
@@ -24,6 +23,7 @@ from jaxmc.runtime.chunks import map_each
 _ROUNDS_BEFORE, _ROUNDS_AFTER = 12, 3
 _MOST_CHANNELS, _CHECKED_CHANNELS, _HELD_OUT = 4096, 32, 8  # one pilot in 8
 _ROUNDS_OF_RIVALS = 3  # in which two polarisations are tried both as they are and turned
+_EARLY_CHANNELS = 200  # enough to shape the spectrum in the rounds before the check
 _BLOCK_ATOMS = 2**21
 
 
@@ -43,9 +43,7 @@ def learn_site(
     """
     batch = CheckedBatch(observation, (rx_shape, tx_shape, wideband))
     geometry = batch.geometry
-    learners = [
-        _Learner(batch, geometry, turned) for turned in (False, True)[: 1 + can_turn(geometry)]
-    ]
+    learners = [_Learner(batch, geometry, atoms) for atoms in choices_of_atoms(geometry)]
     learner = learners[0]
     rounds = _ROUNDS_BEFORE + _ROUNDS_AFTER
     report: dict[str, Any] = {"channels": len(learner.live)}
@@ -61,18 +59,19 @@ def learn_site(
                 progress(number + 1, rounds, f"{len(learner.live)} channels")
     if len(learner.live) < 8:
         warn(f"A site from {len(learner.live)} channels may fit only those. Give a few dozen.")
-    return Site._of(learner.spectrum, shipped_auto(), geometry, learner.turned, report)
+    return Site._of(learner.spectrum, shipped_auto(), geometry, learner.atoms, report)
 
 
 class _Learner:
-    def __init__(self, batch: CheckedBatch, geometry: Geometry, turned: bool) -> None:
-        self.turned = turned
-        self.batch, self.geometry, self.grid = batch, geometry, AngleGrid(geometry, OVERSAMPLING)
+    def __init__(self, batch: CheckedBatch, geometry: Geometry, atoms: Atoms) -> None:
+        self.atoms, self.grid = atoms, AngleGrid(geometry, atoms.oversampling)
+        self.batch, self.geometry = batch, geometry
         self.live = batch.live_channels(_MOST_CHANNELS)
         self.checked = batch.live_channels(_CHECKED_CHANNELS, among=self.live)
         self.spectrum = np.full(self.grid.size, 1 / self.grid.size, np.float32)
         self.noise = np.full(len(self.live), 0.1, np.float32)
-        self.blur = jax.jit(lambda energy: self.grid.blur(energy, BLUR))
+        self.visited = np.zeros(len(self.live), bool)
+        self.blur = jax.jit(lambda energy: self.grid.blur(energy, BLUR / OVERSAMPLING))
 
     def improve(self, number: int, holding_out: bool) -> float:
         """Update the spectrum, and return the error that the old one left."""
@@ -88,18 +87,21 @@ class _Learner:
                 self.geometry,
                 self.noise[place],
                 seed,
-                turned=self.turned,
+                atoms=self.atoms,
             )
 
         found, expected = np.zeros((2, self.grid.size))
         error = 0.0
-        blocks = min(len(self.live), -(-len(self.live) * self.grid.size // _BLOCK_ATOMS))
-        for places in np.array_split(np.arange(len(self.live)), blocks):
+        stride = max(1, len(self.live) // _EARLY_CHANNELS) if holding_out else 1
+        used = np.arange(0, len(self.live), stride)
+        blocks = min(len(used), -(-len(used) * self.grid.size // _BLOCK_ATOMS))
+        for places in np.array_split(used, blocks):
             part = map_each(of_one, places.__getitem__, len(places))
             found += part.found.sum(axis=0)
             expected += part.expected.sum(axis=0)
             error += float(part.error.sum())
-            self.noise[places] = part.noise_var
+            self.noise[places], self.visited[places] = part.noise_var, True
+        self.noise[~self.visited] = np.median(self.noise[self.visited])
         # Few channels cannot fill a fine grid, so neighbouring directions lend them weight.
         lent = min(1, 3 / len(self.live))
         found, expected, spectrum = (
@@ -114,25 +116,24 @@ class _Learner:
     def check(self) -> dict[str, float | None]:
         """The errors with which the site and `auto` predict the held-out pilots, noise included."""
         auto = shipped_auto()
-        methods: list[Estimator] = [
-            Site._of(self.spectrum, auto, self.geometry, self.turned, {}),
-            auto,
-        ]
+        site = Site._of(self.spectrum, auto, self.geometry, self.atoms, {})
 
         def errors(channel: Any) -> np.ndarray:
             whole = self._channel(channel)
             kept, held = _split(whole, channel)
-            estimates = (m._estimate(kept, self.geometry, ("estimate",)).estimate for m in methods)
+            (setting, *_), (own, *_), _ = auto._choose(kept, self.geometry, False)
+            both = site._improved(own, setting), own
+            estimates = (deliver(one, setting, self.geometry).estimate for one in both)
             residuals = [whole.values - np.asarray(through_beams(h, whole)) for h in estimates]
             return np.array([(np.abs(x[held]) ** 2).sum() for x in (*residuals, whole.values)])
 
         *missed, power = map_each(errors, self.checked.__getitem__, len(self.checked)).T
         if not (power > 0).any():
             return dict.fromkeys(("site_db", "auto_db", "gain_db"))
-        site, alone = (
+        helped, alone = (
             float(np.mean(10 * np.log10(x[power > 0] / power[power > 0] + 1e-15))) for x in missed
         )
-        return {"site_db": site, "auto_db": alone, "gain_db": alone - site}
+        return {"site_db": helped, "auto_db": alone, "gain_db": alone - helped}
 
     def _channel(self, number: int) -> AnyObservation:
         return jax.tree.map(lambda part: part[0], self.batch.take_scaled(np.array([number])))

@@ -1,8 +1,6 @@
 """Running a method over a batch, in the way that suits its kind."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from jaxmc.estimators.outputs import Outputs
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation, Observation
 from jaxmc.runtime.chunks import map_chunks, map_each, map_matrices
+from jaxmc.runtime.mappings import is_new
 
 Take = Callable[[np.ndarray], AnyObservation]
 
@@ -29,23 +28,17 @@ def run_estimator(
     rehearse: bool = True,
 ) -> Outputs:
     """With `rehearse`, a later batch of ordinary channels will compile nothing."""
+    first = jax.tree.map(lambda part: part[0], take(np.zeros(1, int)))
+    kind = jax.tree.structure((estimator, first)), first.values.dtype, jnp.result_type(float)
+    new = is_new((kind, geometry, first.values.shape, names, rehearse))
     if not estimator._staged:
         return map_matrices(run, estimator, take, count, geometry.entries, (names,))
     # On the device once, and not at each stage of each channel.
     if jax.local_device_count() == 1:
         estimator = jax.device_put(estimator)
-    first = jax.tree.map(lambda part: part[0], take(np.zeros(1, int)))
-    if rehearse and isinstance(first, Observation) and geometry.subcarriers is None:
-        kind = jax.tree.structure((estimator, first)), first.values.dtype, jnp.result_type(float)
-        if not (done := _rehearsals(kind, geometry, "paths" in names)):
-            estimator._rehearse(first, geometry, names)
-            done.append(True)
+    if new and rehearse and isinstance(first, Observation) and geometry.subcarriers is None:
+        estimator._rehearse(first, geometry, names)
     return map_each(lambda one: estimator._estimate(one, geometry, names), take, count)
-
-
-@functools.lru_cache(maxsize=256)
-def _rehearsals(*_: Any) -> list[bool]:
-    return []
 
 
 def call_in_chunks(

@@ -11,6 +11,9 @@ from jax._src import dispatch
 
 import jaxmc
 from jaxmc.cli import main
+from jaxmc.estimators.auto.auto import Auto
+from jaxmc.estimators.paths.gridless import Gridless
+from jaxmc.runtime import mappings
 
 ROOT = Path(__file__).parents[1]
 
@@ -24,6 +27,18 @@ def _strict_jax_and_one_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _compile_only_what_is_used(request, monkeypatch):
+    """Rehearsals change no result, so only tests that count compilations pay for them."""
+    if "compilations" in request.fixturenames:
+        monkeypatch.setattr(mappings, "_compiled", set())
+    else:
+        for estimator in Auto, Gridless:
+            monkeypatch.setattr(estimator, "_rehearse", lambda *_: None)
+    if request.node.get_closest_marker("slow"):
+        mappings.make_room()  # many tests compile without going through estimate
 
 
 @pytest.fixture

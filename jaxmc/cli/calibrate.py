@@ -31,7 +31,7 @@ def command(
         Path | None, option("PNG", "The plot of the gains. Default: beside --out.")
     ] = None,
 ) -> None:
-    """Learn the element gains that a file's channels share, from their pilots alone.
+    """Learn the arrays' element gains from a file's pilots alone.
 
     Example: jaxmc calibrate pilots.mat --out arrays.npz
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _METHODS_HELP = (
     f"Method names and model files, separated by commas. Default: {', '.join(DEFAULT_METHODS)}. "
-    "Also: paper-tuned, gaussian, ls, lmmse, svt, svt-tuned, omp, omp-fine, vamp, tssr, "
+    "Also: gaussian, ls, lmmse, svt, svt-tuned, omp, omp-fine, vamp, tssr, "
     "and paper-K for K iterations. "
     "To omp, vamp or tssr add -fixed for the paper's sparsity. To omp or vamp then add -binary "
     "or -phase for dense pilots, and -unit to remove their array gain."

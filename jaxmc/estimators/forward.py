@@ -30,7 +30,14 @@ ad.deflinear2(_barrier, _refuse)
 
 
 def forward_only(function: Callable[..., Any], name: str) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
-        return jax.tree.map(lambda x: _barrier.bind(x, name=name), function(*arguments))
+    call = jax.custom_jvp(function)
+
+    @call.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        # The values come from a call of their own, since JAX cannot split the loops in two.
+        changes = jax.jvp(function, primals, tangents)[1]
+        return call(*primals), jax.tree.map(
+            lambda x: x if x.dtype == jax.dtypes.float0 else _barrier.bind(x, name=name), changes
+        )
 
     return call

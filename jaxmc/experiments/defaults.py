@@ -5,6 +5,7 @@ MOST_PATHS, MOST_REALIZATIONS = 10**6, 10**8
 DEFAULT_METHODS = (
     "paper",
     "paper-20",
+    "paper-tuned",
     "constant",
     "unrolled",
     "fast",

@@ -168,9 +168,8 @@ class Recipe:
         )
         if geometry is not None:
             options["subcarriers"] = geometry.subcarriers
-        all_pairs = (
-            (self.rx_beams or self.tx_beams) and self.pilots is None and self.sampling is None
-        )
+        whole = self.sampling is None or _range("sampling", self.sampling) == (1, 1)
+        all_pairs = (self.rx_beams or self.tx_beams) and self.pilots is None and whole
         given = {name: value for name, value in options.items() if value is not None}
         return Scenario(rx, tx, pilots=None if all_pairs else 1, **given)
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.auto.candidates import blended
 from jaxmc.estimators.base import Estimator, Names
-from jaxmc.estimators.gaussian.gaussian import OVERSAMPLING
-from jaxmc.estimators.gaussian.shared_spectrum import can_turn, under_spectrum
+from jaxmc.estimators.gaussian.gaussian import FINEST
+from jaxmc.estimators.gaussian.shared_spectrum import Atoms, can_turn, under_spectrum
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.files.errors import FilePath
@@ -24,6 +24,8 @@ from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.link.scan import AngleGrid
 
 CONTENT = "site"
+# A posterior under the right spectrum gains nothing from a second opinion.
+_SHARPNESS = 5.0
 
 
 @register_pytree
@@ -38,7 +40,7 @@ class Site(Estimator):
     spectrum: Any = field(metadata=TRACED)
     _auto: Auto = field(metadata=TRACED)
     _link: Geometry
-    _turned: bool = False  # whether the spectrum is of polarisations turned by 45 degrees
+    _atoms: Atoms
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
     _stops_early: ClassVar[bool] = True
     _staged: ClassVar[bool] = True
@@ -46,14 +48,14 @@ class Site(Estimator):
 
     @classmethod
     def _of(
-        cls, spectrum: np.ndarray, auto: Auto, link: Geometry, turned: bool, report: dict[str, Any]
+        cls, spectrum: np.ndarray, auto: Auto, link: Geometry, atoms: Atoms, report: dict[str, Any]
     ) -> "Site":
         wideband = link.subcarriers is not None
         return cls(
             spectrum,
             auto,
             link,
-            turned,
+            atoms,
             json.dumps(report),
             rx_shape=link.rx,
             tx_shape=link.tx,
@@ -85,20 +87,18 @@ class Site(Estimator):
         return link
 
     def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
-        def with_site(own: Candidate, setting: Setting) -> Candidate:
-            return blended(
-                own,
-                under_spectrum(
-                    self.spectrum, setting, geometry, own.noise_var, turned=self._turned
-                ),
-            )[0]
+        return self._auto._estimate(observation, geometry, names, self._improved)
 
-        return self._auto._estimate(observation, geometry, names, with_site)
+    def _improved(self, own: Candidate, setting: Setting) -> Candidate:
+        shared = under_spectrum(
+            self.spectrum, setting, self._link, own.noise_var, atoms=self._atoms
+        )
+        return blended(own, shared, _SHARPNESS)[0]
 
 
 def save_site(site: Site, path: FilePath) -> None:
     header, tables = packed((site._link.rx, site._link.tx))
-    header |= {"subcarriers": site._link.subcarriers, "turned": site._turned, "report": site.report}
+    header |= {"subcarriers": site._link.subcarriers, "report": site.report} | site._atoms._asdict()
     write_archive(
         path, CONTENT, header, tables | {"spectrum": np.asarray(site.spectrum, np.float32)}
     )
@@ -112,17 +112,13 @@ def stored_site(
         bands, spectrum = header["subcarriers"], tables["spectrum"]
         link = Geometry(*arrays, None if bands is None else whole_number("subcarriers", bands))
         check_band_size(link)
-        like = np.broadcast_to(np.float32(0), AngleGrid(link, OVERSAMPLING).size)
+        oversampling = min(whole_number("oversampling", header["oversampling"]), FINEST)
+        atoms = Atoms(oversampling, header["turned"] is True and can_turn(link))
+        like = np.broadcast_to(np.float32(0), AngleGrid(link, oversampling).size)
         check_arrays({"spectrum": spectrum}, {"spectrum": like})
         if spectrum.min() < 0 or not spectrum.any():
             raise ValueError("its spectrum is not positive")
-        return Site._of(
-            spectrum,
-            auto,
-            link,
-            header["turned"] is True and can_turn(link),
-            dict(header["report"]),
-        )
+        return Site._of(spectrum, auto, link, atoms, dict(header["report"]))
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(

@@ -15,13 +15,14 @@ from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.scan import AngleGrid, strongest
-from jaxmc.link.sensing.base import FAINT
+from jaxmc.link.sensing.base import FAINT, Sensing
 from jaxmc.link.sensing.entries import Entries
 from jaxmc.prox.linalg import scaled, squared_modulus
 
 # A comb's delays are taken to be the shortest only if this many fit between its aliases.
 _NARROWEST_WINDOW = 4
 MOST_HIDDEN = 0.1
+_FEW_DIMENSIONS = 40
 
 
 class Coverage(NamedTuple):
@@ -136,6 +137,28 @@ def allowed_atoms(coverage: Coverage, grid: AngleGrid) -> Array | float:
     return jnp.repeat(inside.astype(delays.dtype), grid.size // len(delays))
 
 
+def resemblance(
+    path: Array, sensing: Sensing, coverage: Coverage, grid: AngleGrid, faintest: float
+) -> tuple[Array, Array]:
+    """How like one path's pilots each atom's are, from 0 to about 1, and which atoms are its own.
+
+    Atoms that are measured below `faintest` of the mean count for less.
+    """
+    energies = sensing.atom_energies(grid)
+    energies = jnp.maximum(energies, faintest * energies.mean() + 1e-30)
+    image = sensing.spread(sensing.measure(path))
+    seen = grid.pool_copies(squared_modulus(grid.correlate(image)) / energies)
+    whole = grid.pool_copies(squared_modulus(grid.correlate(path)))
+    own = whole > 0.1 * whole.max()
+    seen *= jnp.where(own, 1, allowed_atoms(coverage, grid))
+    return seen / (jnp.where(own, seen, 0).max() + 1e-30), own
+
+
+def are_few(coverage: Coverage, geometry: Geometry) -> Array:
+    """Whether so few dimensions are measured that any pilots leave look-alikes."""
+    return coverage.sampling * geometry.entries < _FEW_DIMENSIONS
+
+
 def hidden_share(problem: Problem, geometry: Geometry) -> Array:
     """The share of directions and polarisations in which a path would go unnoticed."""
     energies = problem.sensing.atom_energies(AngleGrid(geometry, 1))
@@ -173,6 +196,8 @@ def tempered(estimate: Array, problem: Problem, coverage: Coverage, trust: Array
     unseen = estimate - seen
     power = squared_modulus(unseen).mean() / jnp.maximum(1 - coverage.sampling, 0.05)
     limit = jnp.where(coverage.regular, 1.5, 4.0)
+    if not isinstance(sensing, Entries):
+        trust *= jnp.clip(sensing.dimensions() / 12 - 0.4, 0, 1)  # a few beams foretell nothing
     kept = jax.lax.stop_gradient(trust * limit / jnp.maximum(power, limit))
     signal = 1.0 if noise_var is None else jnp.clip(1 - noise_var, 0, 1)
     return jnp.where(

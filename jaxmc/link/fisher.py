@@ -56,7 +56,8 @@ class PathModel(NamedTuple):
 
     def gram(self, sensing: Sensing) -> Array:
         """Re(J^H J)."""
-        if self._separates(sensing):
+        # Separating saves nothing when one end has next to no elements.
+        if self._separates(sensing) and min(self.geometry.matrix_shape) > 2:
             return self._separable_gram(sensing.energies)
         jacobian = self._jacobian(sensing)
         parts = jnp.concatenate([jacobian.real, jacobian.imag])

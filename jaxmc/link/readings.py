@@ -8,7 +8,6 @@ import functools
 import math
 
 import numpy as np
-import scipy.fft
 
 from jaxmc.link.arrays import AntennaArray
 from jaxmc.link.axes import Uniform, Unrelated
@@ -85,6 +84,8 @@ def _unexplained(
     values: np.ndarray, mask: np.ndarray, link: Geometry, freedom: float
 ) -> np.ndarray:
     """Per channel, the logarithm of the energy that matching pursuit leaves. At least one path."""
+    import scipy.fft  # slow to import, and clean channels never come here
+
     axes = [axis for axis in link.axes if axis.count > 1]
     shape = len(values), *(axis.count for axis in axes)
     residual, mask = values.reshape(shape).astype(np.complex64), mask.reshape(shape)

@@ -43,12 +43,13 @@ def test_calibration_reports_a_dead_element_and_the_gains():
     assert np.abs(np.fft.fft(rx.gains * gains.conj(), 4096)).max() > 0.998 * 31
 
 
+@pytest.mark.filterwarnings("ignore:Dead")  # some of its elements are 20 dB below the rest
 def test_a_measured_array_with_its_table_and_without(shared_channels):
     rng = np.random.default_rng(5)
     channels, array = setups.talon(rng, shared_channels, 24)
     assert error_of(channels, rng, array, array) < -16
     unaided = error_of(channels, np.random.default_rng(6))
-    assert unaided < error_of(channels, np.random.default_rng(6), method="svt-tuned") + 1
+    assert unaided < min(-9, error_of(channels, np.random.default_rng(6), method="svt-tuned") + 1)
 
 
 def test_a_ring():

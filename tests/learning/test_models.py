@@ -76,7 +76,7 @@ def test_the_gradient_through_with_weights_is_the_slope(small, double):
         shifted = model.with_weights(weights | {"offsets": weights["offsets"] + shift})
         return jaxmc.nmse_db(shifted(observation), small[0]).mean()
 
-    assert jax.grad(loss)(0.0) == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-3)
+    np.testing.assert_allclose(jax.grad(loss)(0.0), (loss(1e-6) - loss(-1e-6)) / 2e-6, rtol=1e-3)
 
 
 def test_changed_weights_do_not_claim_the_old_recipe(tmp_path):

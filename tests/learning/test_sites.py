@@ -90,3 +90,15 @@ def test_a_site_beats_the_published_hybrid_figure(shared_channels):
     observation = setups.hybrid(np.random.default_rng(4), channels, 0)
     estimates = jaxmc.estimate(observation, jaxmc.learn_site(observation))
     assert setups.db_of_mean(estimates, channels) < -2.1 - 2
+
+
+@pytest.mark.slow
+def test_a_site_of_polarised_panels(shared_channels):
+    channels, rng = (
+        setups.unit(np.load(shared_channels / "sionna_site_cdl_c.npy")),
+        np.random.default_rng(5),
+    )
+    panels = setups.sionna_panel(2, 2), setups.sionna_panel(4, 4)
+    site = jaxmc.learn_site(setups.entries(rng, channels[:250], 0.3, 20), *panels)
+    new = channels[1000:1100]
+    assert setups.mean_db(jaxmc.estimate(setups.entries(rng, new, 0.3, 20), site), new) < -12

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -81,3 +83,13 @@ def test_a_wrong_reading_of_the_elements_is_named(true, given):
     observation = pilots_of(true, np.random.default_rng(1))
     assert better_readings(observation, Geometry(16, given)) == {"tx": true}
     assert not better_readings(observation, Geometry(16, true))
+
+
+def test_channels_that_sionna_generated_are_in_sionnas_order():
+    """Sionna 2.2's CDL-D at 28 GHz, between cross-polarised PanelArrays of 1x2 and 3x4."""
+    channels = np.load(Path(__file__).parents[1] / "data/sionna_cdl_d.npy")
+    observation = jaxmc.Observation(channels, np.ones(channels.shape, bool))
+    rx, tx = (AntennaArray(shape, polarizations=2, order="sionna") for shape in [(1, 2), (3, 4)])
+    assert not better_readings(observation, Geometry(rx, tx))
+    row_major = AntennaArray((3, 4), polarizations=2)
+    assert better_readings(observation, Geometry(rx, row_major)) == {"tx": tx}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from jaxmc.runtime import chunks, cores
+from jaxmc.runtime import chunks, cores, mappings
 from jaxmc.runtime.quota import quota_in_cores
 
 
@@ -80,3 +80,21 @@ def test_an_accelerator_pads_a_small_batch_by_less_than_half(monkeypatch, count,
     doubled = chunks.map_matrices(lambda factor, x: factor * x, 2.0, take, count, 64 * 64)
     np.testing.assert_array_equal(doubled, 2 * np.arange(count))
     assert taken == calls
+
+
+def test_compiled_programs_are_dropped_before_the_kernel_refuses_more(tmp_path, monkeypatch):
+    dropped = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
+    for name, path in ("_MAPS", tmp_path / "maps"), ("_LIMIT", tmp_path / "limit"):
+        monkeypatch.setattr(mappings, name, path)
+    monkeypatch.setattr(mappings, "_compiled", set())
+    assert mappings.is_new("without such files")
+    (tmp_path / "limit").write_text("10\n")
+    (tmp_path / "maps").write_text("one\n" * 5)
+    assert mappings.is_new("first")
+    (tmp_path / "maps").write_text("one\n" * 9)
+    assert not mappings.is_new("first")
+    assert not dropped
+    assert mappings.is_new("second")
+    assert dropped
+    assert mappings.is_new("first")

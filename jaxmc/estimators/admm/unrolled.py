@@ -23,6 +23,7 @@ from jaxmc.estimators.controller import (
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem, at_unit_power
+from jaxmc.link.sensing.entries import Entries
 from jaxmc.prox.linalg import scaled
 
 _FEATURES = 22
@@ -83,7 +84,7 @@ class UnrolledNetwork:
     def __call__(self, problem: Problem, geometry: Geometry, remat: bool = False) -> Outputs:
         snr_db = nominal_snr_db(problem)
         unit, scale = at_unit_power(problem)
-        real = scale.dtype
+        real, on_entries = scale.dtype, isinstance(unit.sensing, Entries)
         sampling = jnp.clip(unit.sensing.dimensions(), 1, geometry.entries) / geometry.entries
         relative = self.relative.astype(real)
         paper = jax.lax.cond(
@@ -95,7 +96,7 @@ class UnrolledNetwork:
         def layer(carry: _Carry, place: tuple[Array, Array]) -> tuple[_Carry, Outputs]:
             offsets, depth = place
             pilots = _consult_pilots(unit, carry.state, sampling)
-            raw = offsets + self.controller(_describe(carry, pilots, depth))
+            raw = offsets + self.controller(_describe(carry, pilots, depth, on_entries))
             logs = paper + _WIDEST_LOG * jnp.tanh(raw / _WIDEST_LOG)
             rho = jnp.exp(logs[0] + relative * math.log(_FIRST_RHO))
             levels = _residual_levels(carry.state, pilots, rho)
@@ -135,7 +136,7 @@ def _residual_levels(state: State, pilots: _Pilots, rho: Array) -> Array:
     return jnp.stack([low_rank, 1.5 * jnp.sqrt(unexplained + mean_power(state.z2) / rho**2)])
 
 
-def _describe(carry: _Carry, pilots: _Pilots, depth: Array) -> Array:
+def _describe(carry: _Carry, pilots: _Pilots, depth: Array, on_entries: bool) -> Array:
     """What the network sees. None of it depends on scale or phase."""
     state, rho, earlier_misfit = carry
     sampling, noise_var, misfit, low_rank_misfit = pilots
@@ -148,7 +149,7 @@ def _describe(carry: _Carry, pilots: _Pilots, depth: Array) -> Array:
         jnp.exp(-8 * depth),
         jnp.exp(-12 * (1 - depth)),
         log_feature(sampling, 0.03) * 4 + 1.3,
-        2 * sampling - 0.7,
+        2 * sampling - 0.7 if on_entries else -2,  # beams leave whole subspaces unmeasured
         log_feature(noise_var) * 1.5 + 1.5,
         # Sizes are held inside the range of the shipped model; thresholds already scale with them.
         math.log(min(max(short, 8), 128) / 32),

@@ -190,7 +190,7 @@ class _Plan(NamedTuple):
         def with_gaussian() -> _Choice:
             by_angle = not (lone_array and setting.on_entries)
             posterior = gaussian_estimate(setting, geometry, by_angle=by_angle)
-            return _Choice(candidates.with_posterior(best, posterior, setting), paths)
+            return _Choice(candidates.with_posterior(best, posterior, setting, by_angle), paths)
 
         def unfamiliar() -> _Choice:
             found = self.described(fit, setting)

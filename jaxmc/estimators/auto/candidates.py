@@ -15,7 +15,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem
 from jaxmc.prox.linalg import scaled, squared_modulus
 
-_FLATTERY_ON_ENTRIES, _FLATTERY_THROUGH_BEAMS = 1.2, 3.0
+_FLATTERY_ON_RANDOM_ENTRIES, _FLATTERY_ELSEWHERE = 1.2, 3.0
 
 
 class Network(Protocol):
@@ -77,23 +77,26 @@ def _mixed(first: Candidate, second: Candidate, share: Array) -> Candidate:
 
 
 @stage
-def blended(first: Candidate, second: Candidate) -> tuple[Candidate, Array]:
+def blended(first: Candidate, second: Candidate, sharpness: float = 2.0) -> tuple[Candidate, Array]:
     """The blend, and the second one's share. Errors are correlated, so the better one dominates."""
     usable = jnp.isfinite(second.error) & jnp.isfinite(second.matrix).all()
     second = Candidate(*(jnp.where(usable, b, a) for a, b in zip(first, second, strict=True)))
-    share = usable / (1 + ((second.error + 1e-15) / (first.error + 1e-15)) ** 2)
+    share = usable / (1 + ((second.error + 1e-15) / (first.error + 1e-15)) ** sharpness)
     return _mixed(first, second, share), share
 
 
 @stage
-def with_posterior(learned: Candidate, posterior: Candidate, setting: Setting) -> Candidate:
+def with_posterior(
+    learned: Candidate, posterior: Candidate, setting: Setting, trusted: bool
+) -> Candidate:
     """The best mixture, given both errors and the distance between the two.
 
     The network is off its training here, so the posterior's word counts for more than its own.
     """
     power = squared_modulus(posterior.matrix).mean() / jnp.maximum(1 - posterior.error, 0.1)
     apart = squared_modulus(learned.matrix - posterior.matrix).mean() / (power + 1e-20) + 1e-20
-    flattery = _FLATTERY_ON_ENTRIES if setting.on_entries else _FLATTERY_THROUGH_BEAMS
+    random = ~setting.coverage.regular & setting.on_entries & trusted
+    flattery = jnp.where(random, _FLATTERY_ON_RANDOM_ENTRIES, _FLATTERY_ELSEWHERE)
     error = jnp.maximum(flattery * learned.error, apart - posterior.error)
     share = jnp.clip((apart + posterior.error - error) / (2 * apart), 0, 1)
     blend = _mixed(posterior, learned._replace(error=error), share)

@@ -12,6 +12,7 @@ from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, Quality, find_pat
 from jaxmc.estimators.paths.self_calibration import rank_one_fit
 from jaxmc.estimators.setting import Candidate, Setting, prepare
 from jaxmc.estimators.stages import at_hand, repeat, stage
+from jaxmc.link.coverage import are_few
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation
 from jaxmc.prox.linalg import scaled
@@ -102,7 +103,8 @@ def _look_at(
         & ~errors
         & ~low_rank
         & (stalled | (ratio > 1e3))
-        & (quality.residual_var > 1e-5),
+        & (quality.residual_var > 1e-5)
+        & ~are_few(setting.coverage, geometry),
         stalled=stalled,
         element_errors=errors,
         low_rank=low_rank,

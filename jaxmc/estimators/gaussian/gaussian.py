@@ -13,18 +13,27 @@ from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import Candidate, Setting, deliver, prepare
 from jaxmc.estimators.stages import stage
 from jaxmc.link.checks import whole_number
-from jaxmc.link.coverage import allowed_atoms
+from jaxmc.link.coverage import allowed_atoms, resemblance
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.pytree import register_pytree
-from jaxmc.link.scan import AngleGrid
+from jaxmc.link.scan import AngleGrid, strongest
+from jaxmc.link.sensing.base import FAINT
 from jaxmc.prox.linalg import scaled, squared_modulus
 
 ROUNDS = 15
-OVERSAMPLING = 2
-BLUR = 0.3  # beams
+OVERSAMPLING, FINEST, _MOST_ATOMS = 2, 4, 2**15
+BLUR = 0.6  # atoms
 _STEPS, LAST_STEPS = 15, 200
+
+
+def fine_oversampling(geometry: Geometry) -> int:
+    """For a spectrum that several fading draws pin down, as far as its grid stays small."""
+    finer = range(OVERSAMPLING, FINEST + 1)
+    return max(
+        (n for n in finer if AngleGrid(geometry, n).size <= _MOST_ATOMS), default=OVERSAMPLING
+    )
 
 
 def as_candidate(posterior: Posterior, noise_var: Array) -> Candidate:
@@ -37,7 +46,9 @@ def gaussian_estimate(
     setting: Setting, geometry: Geometry, rounds: Array | int = ROUNDS, *, by_angle: bool = True
 ) -> Candidate:
     """Learn the spectrum, starting from a flat one. Without `by_angle` it is over delays alone."""
-    problem, grid = setting.problem, AngleGrid(geometry, OVERSAMPLING)
+    # Each polarisation, or without angles each antenna, is a draw from the same spectrum.
+    pooled = fine_oversampling(geometry) if geometry.copies > 1 else OVERSAMPLING
+    problem, grid = setting.problem, AngleGrid(geometry, pooled if by_angle else FINEST)
     allowed = allowed_atoms(setting.coverage, grid) * jnp.ones(grid.size, setting.scale.dtype)
     flat = allowed * geometry.copies / allowed.sum()
     floor = least_noise(problem)
@@ -45,7 +56,7 @@ def gaussian_estimate(
 
     def smooth(energy: Array) -> Array:
         if by_angle:
-            return grid.blur(energy, BLUR)
+            return grid.blur(energy, BLUR / grid.oversampling)
         by_delay = energy.reshape(grid.shape[0], -1)
         return jnp.repeat(by_delay.mean(axis=1), by_delay.shape[1])
 
@@ -77,7 +88,24 @@ def gaussian_estimate(
         jnp.zeros(geometry.matrix_shape, problem.values.dtype), jnp.ones_like(noise_var), noise_var
     )
     start = flat, noise_var, nothing, no_solutions(problem)
-    return jax.lax.fori_loop(0, rounds + 1, improve, start)[2]
+    spectrum, _, found, _ = jax.lax.fori_loop(0, rounds + 1, improve, start)
+    return _allowing_for_aliases(found, spectrum, setting, grid) if by_angle else found
+
+
+def _allowing_for_aliases(
+    found: Candidate, spectrum: Array, setting: Setting, grid: AngleGrid
+) -> Candidate:
+    """The spectrum settles on whichever look-alike suits its grid, which proves nothing."""
+    problem, coverage = setting.problem, setting.coverage
+    rx, tx = grid.atom(strongest(spectrum), problem.values.dtype)
+    fine = grid.geometry.dimensions <= 2
+    scan = AngleGrid(grid.geometry, 4 if fine else 2)
+    seen, own = resemblance(jnp.outer(rx, tx.conj()), problem.sensing, coverage, scan, FAINT)
+    doubt = jnp.clip(((seen * ~own).max() - (0.65 if fine else 0.55)) / 0.2, 0, 1)
+    measured = problem.sensing.back_project(problem.sensing.measure(found.matrix))
+    least = jnp.maximum(doubt * (1 - coverage.sampling / coverage.period), setting.hidden / 4)
+    matrix = found.matrix - scaled(found.matrix - measured, doubt * (least > 0.05))
+    return Candidate(matrix, jnp.maximum(found.error, least), found.noise_var)
 
 
 @stage

@@ -8,7 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.estimators.gaussian.gaussian import LAST_STEPS, OVERSAMPLING, as_candidate
+from jaxmc.estimators.gaussian.gaussian import (
+    LAST_STEPS,
+    OVERSAMPLING,
+    as_candidate,
+    fine_oversampling,
+)
 from jaxmc.estimators.gaussian.posterior import Posterior, condition, least_noise, no_solutions
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.estimators.stages import stage
@@ -18,6 +23,21 @@ from jaxmc.link.scan import AngleGrid
 from jaxmc.prox.linalg import product
 
 _LEARNING_STEPS, _NOISE_ROUNDS = 40, 4
+
+
+class Atoms(NamedTuple):
+    """What a shared spectrum is a spectrum of."""
+
+    oversampling: int = OVERSAMPLING
+    turned: bool = False  # polarisations by 45 degrees
+
+
+_PLAIN = Atoms()
+
+
+def choices_of_atoms(geometry: Geometry) -> list[Atoms]:
+    oversampling = fine_oversampling(geometry)
+    return [Atoms(oversampling, turned) for turned in (False, True)[: 1 + can_turn(geometry)]]
 
 
 class Tally(NamedTuple):
@@ -87,10 +107,10 @@ def tally(
     guess: Array,
     seed: Array,
     *,
-    turned: bool = False,
+    atoms: Atoms = _PLAIN,
 ) -> Tally:
-    setting = _turned(setting, geometry) if turned else setting
-    grid = AngleGrid(geometry, OVERSAMPLING)
+    setting = _turned(setting, geometry) if atoms.turned else setting
+    grid = AngleGrid(geometry, atoms.oversampling)
     posterior, fitted, noise_var = _conditioned(
         spectrum, setting, grid, guess, _LEARNING_STEPS, seed
     )
@@ -109,11 +129,11 @@ def tally(
 
 @stage
 def under_spectrum(
-    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, *, turned: bool = False
+    spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, *, atoms: Atoms = _PLAIN
 ) -> Candidate:
     """The posterior mean. Its error is infinite if the pilots do not fit the spectrum."""
-    setting = _turned(setting, geometry) if turned else setting
-    grid = AngleGrid(geometry, OVERSAMPLING)
+    setting = _turned(setting, geometry) if atoms.turned else setting
+    grid = AngleGrid(geometry, atoms.oversampling)
 
     def improve(_: Array, state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
         posterior, _, noise_var = _conditioned(spectrum, setting, grid, state[0], LAST_STEPS, 0)
@@ -131,7 +151,7 @@ def under_spectrum(
     )
     rounds = jnp.where(setting.known, 1, _NOISE_ROUNDS)
     found = jax.lax.fori_loop(0, rounds, improve, (jnp.minimum(guess, 0.5), nothing))[1]
-    if not turned:
+    if not atoms.turned:
         return found
     rx, tx = _turns(geometry, found.matrix)
     return found._replace(matrix=product(product(rx, found.matrix), tx))

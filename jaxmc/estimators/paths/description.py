@@ -11,7 +11,7 @@ from jaxmc.estimators.paths.refinement import Fit
 from jaxmc.estimators.paths.search import MOST_PATHS, Quality
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.estimators.stages import stage
-from jaxmc.link.coverage import allowed_atoms, tempered
+from jaxmc.link.coverage import are_few, resemblance, tempered
 from jaxmc.link.fisher import centre_phase
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.paths import Paths, by_end, gain_shape, sum_of_paths
@@ -34,13 +34,17 @@ def describe(
     matrix = model.matrix()
     level = jnp.maximum(quality.residual_var, setting.noise_var)
     covariance = _covariance(fit, model.gram(problem.sensing), level, geometry)
+    unfamiliar = are_few(coverage, geometry) & (not setting.on_entries)
     look_alikes = jax.lax.cond(
-        coverage.regular | (coverage.likeness > 0.5),
+        coverage.regular | (coverage.likeness > 0.5) | unfamiliar,
         lambda: _look_alikes(fit, setting, geometry),
         lambda: jnp.ones_like(fit.powers),
     )
     # A path that is one of n look-alikes is the wrong one in all but one case of n.
     misplaced = fit.powers @ (1 - 1 / look_alikes)
+    # Regular pilots that are nearly used up can also pair one path's angles with another's.
+    crowding = coverage.regular * jnp.minimum(quality.load * coverage.aliases, 1) ** 2
+    misplaced += crowding * (fit.powers.sum() - fit.powers.max()) / 2
     signal = jnp.maximum(1 - fit.misfit / jnp.maximum(problem.sensing.size, 1), 1e-3)
     power = jnp.maximum(squared_modulus(matrix).mean(), 1e-12)
     loose = jnp.abs((covariance * model.whole_gram()).sum()) / geometry.entries
@@ -85,24 +89,15 @@ def _covariance(fit: Fit, gram: Array, noise_var: Array, geometry: Geometry) -> 
 def _look_alikes(fit: Fit, setting: Setting, geometry: Geometry) -> Array:
     """For each path, how many distinct paths give nearly the same pilots, itself included."""
     sensing, grid = setting.problem.sensing, AngleGrid(geometry, 2)
-    energies = sensing.atom_energies(grid)
-    energies = jnp.maximum(energies, 1e-4 * energies.mean() + 1e-30)
-    allowed = allowed_atoms(setting.coverage, grid)
 
     def count(path: tuple[Array, Array, Array]) -> Array:
         gains, rx, tx = path
         matrix = sum_of_paths(geometry, gains[None], rx[:, None], tx[:, None])
-        image = sensing.spread(sensing.measure(matrix))
-        seen = grid.pool_copies(squared_modulus(grid.correlate(image)) / energies)
-        whole = grid.pool_copies(squared_modulus(grid.correlate(matrix)))
-        own = whole > 0.1 * whole.max()
-        level = jnp.where(own, seen, 0).max()
+        seen, own = resemblance(matrix, sensing, setting.coverage, grid, 1e-4)
+        alike = seen * (seen > 0.5)
         # A grid can miss an alias by as much as it misses the path.
-        found = (allowed * seen * ~own).max() > 0.65 * level
-        share = (allowed * seen * (seen > 0.5 * level)).sum() / (
-            seen * own * (seen > 0.5 * level)
-        ).sum()
-        return jnp.where(found & (level > 0), jnp.maximum(share, 2), 1)
+        found = (seen * ~own).max() > 0.65
+        return jnp.where(found, jnp.maximum(alike.sum() / (alike * own).sum(), 2), 1)
 
     return jax.lax.map(count, (fit.gains, fit.rx.T, fit.tx.T))
 

@@ -57,7 +57,7 @@ def select(condition: Array, chosen: Fit, other: Fit) -> Fit:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def refine(fit: Fit, problem: Problem, geometry: Geometry, most_steps: int) -> Fit:
+def refine(fit: Fit, problem: Problem, geometry: Geometry, most_steps: Array | int) -> Fit:
     """Lower the misfit of a problem at unit power, whose noise_var is a positive floor."""
     slots, axes = fit.frequencies.shape
     copies = geometry.copies

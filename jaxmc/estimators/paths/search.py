@@ -26,6 +26,7 @@ SLOTS = (5, 14, MOST_PATHS)
 _FALSE_ALARM = 0.01
 # A path that explains fewer noise variances than this has been replaced by later ones.
 _NEGLIGIBLE = 3.0
+_CLEAR_MISS = 1.5  # nats below the detection threshold
 _LARGEST_WORKSPACE = 2**25
 
 
@@ -105,15 +106,23 @@ def find_paths(
     def hopeful(search: _Search) -> Array:
         # Above a known noise level something is surely left, so the search tries longer.
         unexplained = setting.known & (search.fit.misfit > 2 * pilots * problem.noise_var)
+        at_noise = search.fit.misfit < (pilots + 2 * jnp.sqrt(pilots)) * problem.noise_var
+        patience = jnp.where(
+            unexplained, 4, jnp.where(at_noise & (search.lead < -_CLEAR_MISS), 1, 2)
+        )
         return (
-            (search.misses < jnp.where(unexplained, 4, 2))
+            (search.misses < patience)
             & ((search.fit.paths + 1) * freedom(geometry) * 1.5 <= pilots)
             & (search.tried < 1.5 * max(slots, MOST_PATHS))
         )
 
     def try_path(search: _Search) -> _Search:
         grown = _with_strongest(search.fit, problem, grid, energies, allowed)
-        return _judged(search, refine(grown, problem, geometry, steps), problem, geometry)
+        # Refining a peak of the noise takes many steps and changes no verdict.
+        peak = (1 - grown.misfit / (search.fit.misfit + 1e-30)) * pilots
+        faint = peak < detection_threshold(geometry) - jnp.log1p(search.fit.paths) - _CLEAR_MISS
+        allowance = jnp.where(faint & (grown.paths * freedom(geometry) < pilots / 20), 2, steps)
+        return _judged(search, refine(grown, problem, geometry, allowance), problem, geometry)
 
     if earlier is None:
         gains = jnp.zeros((slots, geometry.copies), values.dtype)

@@ -1,0 +1,83 @@
+"""Other people's packages on the same draws as jaxmc. Each is skipped where it is absent."""
+
+import importlib.util
+import json
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import setups
+from references import RHO
+from timing import SNR_DB, seconds
+
+import jaxmc
+
+Row = dict[str, Any]
+
+
+def time_scico(python: Path) -> Iterator[Row]:
+    """To the objective that the paper's 100 iterations reach, at 64 x 64 with 800 pilots."""
+    _, batch = jaxmc.simulate(jax.random.key(0), jaxmc.Scenario(snr_db=SNR_DB), 4)
+    values, mask = np.asarray(batch.values), np.asarray(batch.mask)
+    problems = {
+        "tau_h": RHO * np.linalg.norm(values, 2, axis=(1, 2)),
+        "tau_s": np.full(len(values), 0.1 / (1 + SNR_DB)),
+        "goal": jaxmc.ADMM().solve(batch).objective[:, -1],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "problems.npz"
+        np.savez(file, values=values, mask=mask, **problems)
+        command = [python, Path(__file__).with_name("scico_peer.py"), file]
+        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    yield {"solver": "scico"} | json.loads(printed.splitlines()[-1])
+    each = [jax.tree.map(lambda part, n=n: part[n], batch) for n in range(len(values))]
+    jaxmc.estimate(each[0], "paper")
+    ms = 1e3 * seconds(lambda: [jaxmc.estimate(one, "paper") for one in each])[0] / len(each)
+    yield {"solver": "paper", "rho": RHO, "iterations": 100, "reached": True, "ms": round(ms, 1)}
+
+
+def site_peers(folder: Path) -> Iterator[Row]:
+    """On one mask for all channels, which the mixture needs. Only the peers see true channels."""
+    rng = np.random.default_rng(0)
+    channels = setups.unit(np.load(folder / "sionna_site_cdl_c.npy"))
+    past, new = np.split(channels, [1000])
+    link, flat = (setups.sionna_panel(2, 2), setups.sionna_panel(4, 4)), past.reshape(1000, -1)
+    methods: dict[str, Any] = {
+        "auto": "auto",
+        "site": jaxmc.learn_site(setups.entries(rng, past, 0.3, SNR_DB), *link),
+        "lmmse, true covariance": jaxmc.baselines.LMMSE(flat.T @ flat.conj() / len(flat)),
+    }
+    if importlib.util.find_spec("gmm_estimator"):
+        methods["gmm-estimator, true channels"] = _mixture(flat)
+    observation = setups.entries(rng, new, 1, SNR_DB)._replace(mask=rng.random((8, 32)) < 0.3)
+    for name, method in methods.items():
+        jaxmc.estimate(observation, method, *link)
+        start = time.perf_counter()
+        error = setups.mean_db(jaxmc.estimate(observation, method, *link), new)
+        ms = 1e3 * (time.perf_counter() - start) / len(new)
+        yield {"method": name, "nmse_db": round(error, 2), "ms": round(ms, 2)}
+
+
+def _mixture(channels: np.ndarray) -> Any:
+    """The mixture with full covariances whose size explains a held-out fifth best."""
+    from gmm_estimator import GmmEstimator
+
+    def fitted(components: int, samples: np.ndarray) -> Any:
+        model = GmmEstimator(n_components=components, covariance_type="full", random_state=0)
+        return model.fit(samples.astype(complex))
+
+    kept, held = np.split(channels, [len(channels) * 4 // 5])
+    model = fitted(max((1, 2, 4), key=lambda n: fitted(n, kept).score(held)), channels)
+
+    def estimate(observation: jaxmc.Observation) -> np.ndarray:
+        values, mask = np.asarray(observation.values), np.asarray(observation.mask[0])
+        rows = np.eye(mask.size, dtype=complex)[mask.ravel()]
+        noise = float(observation.noise_var[0]) * np.eye(len(rows), dtype=complex)
+        return model.estimate(values[:, mask], noise, rows, 1.0).reshape(values.shape)
+
+    return estimate
