@@ -13,6 +13,7 @@ from jaxmc.estimators.gaussian.gaussian import FINEST
 from jaxmc.estimators.gaussian.shared_spectrum import Atoms, can_turn, under_spectrum
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import Candidate, Setting
+from jaxmc.estimators.stages import at_hand
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, write_archive
 from jaxmc.learning.array_files import packed, unpacked
@@ -25,7 +26,7 @@ from jaxmc.link.scan import AngleGrid
 
 CONTENT = "site"
 # A posterior under the right spectrum gains nothing from a second opinion.
-_SHARPNESS = 5.0
+_SHARPNESS, _FAVOUR = 5.0, 0.6
 
 
 @register_pytree
@@ -93,7 +94,10 @@ class Site(Estimator):
         shared = under_spectrum(
             self.spectrum, setting, self._link, own.noise_var, atoms=self._atoms
         )
-        return blended(own, shared, _SHARPNESS)[0]
+        error, sampling = at_hand((shared.error, setting.coverage.sampling))
+        # Auto flatters itself more than a site does, unless the site's spectrum says nothing.
+        informative = (1 - error / (1.001 - sampling)).clip(0, 1)
+        return blended(own, shared, _SHARPNESS, 1 + _FAVOUR * informative)[0]
 
 
 def save_site(site: Site, path: FilePath) -> None:

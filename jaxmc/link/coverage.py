@@ -93,11 +93,15 @@ def coverage_of(problem: Problem, geometry: Geometry) -> Coverage:
         others = jnp.where((shifts <= period / 2)[:, None], others, 0)
 
     # Under random pilots each other beam is exponential, with this mean.
-    count = geometry.entries * period
-    floor = (1 - sampling) / pilots * geometry.copies + 1e-6
+    count, effective = others.size * period, pilots / geometry.copies
+    if isinstance(sensing, Entries) and not (even and geometry.copies == 1):
+        seen = squared_modulus(sensing.measure(path))  # weak elements count for less
+        effective = jnp.maximum(seen.sum() ** 2 / ((seen**2).sum() + 1e-30), 1)
+    floor = (1 - sampling) / effective + 1e-6
     crowding = ((others / floor) ** 2).sum() - 2 * count
-    peaked = others.max() > floor * (math.log(geometry.entries) + 9)
-    regular = peaked | (crowding > 50 * jnp.sqrt(count) + 100)
+    peaked = others.max() > floor * (math.log(others.size) + 9)
+    # The beams of a redundant frame are correlated, and so stray further together.
+    regular = peaked | (crowding > 50 * jnp.sqrt(count * others.size / geometry.entries) + 100)
     aliases = 1 + regular * jnp.where(others > 3 * floor, others, 0).sum()
     return Coverage(sampling, regular, aliases, others.max(), period, window, centre)
 

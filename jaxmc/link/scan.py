@@ -85,6 +85,12 @@ class AngleGrid(NamedTuple):
         total = energy.reshape(self.shape).sum(axis=copied, keepdims=True)
         return jnp.broadcast_to(total, self.shape).ravel()
 
+    def peaks(self, energy: Array) -> Array:
+        """The atoms that no neighbour along any axis exceeds by more than rounding."""
+        grid = energy.reshape(self.shape)
+        neighbours = [jnp.roll(grid, step, axis) for axis in range(grid.ndim) for step in (-1, 1)]
+        return (grid >= 0.999 * jnp.stack(neighbours).max(axis=0)).ravel()
+
     def blur(self, energy: Array, width: float) -> Array:
         """Average a map over neighbouring atoms, `width` beams wide, and over polarisations."""
         grid = energy.reshape(self.shape)

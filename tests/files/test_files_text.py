@@ -179,3 +179,11 @@ def test_shape_settles_a_log(written):
 def test_subcarriers_of_a_log_are_a_batch(written):
     path = written("subcarrier,rx,tx,re,im\n12,0,0,1,0\n-12,1,1,0,2\n")
     assert read_observation(path).values.tolist() == [[[0, 0], [0, 2j]], [[1, 0], [0, 0]]]
+
+
+@pytest.mark.parametrize("header", ["row,col,re,im", "i,j,real,imag", "Row;Column;Re;Im"])
+def test_a_log_with_other_names_for_its_antennas_is_told_so(tmp_path, header):
+    rows = "\n1,1,1,2\n2,3,1,0.5\n4,2,0,1\n".replace(",", ";" if ";" in header else ",")
+    (tmp_path / "log.csv").write_text(header + rows)
+    with pytest.raises(ValueError, match=r"header names the columns .* needs rx and tx"):
+        read_observation(tmp_path / "log.csv")

@@ -3,12 +3,15 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import setups
 from helpers import complex_normal, relative_error
 
 import jaxmc
 from jaxmc import AntennaArray
+from jaxmc.link.coverage import coverage_of
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.paths import Paths, path_channel
+from jaxmc.link.problem import problem_of
 from jaxmc.link.readings import better_readings
 
 # The index of the element at (i, j) of the pair that the tool is given, (3, 4), and polarisation p.
@@ -93,3 +96,20 @@ def test_channels_that_sionna_generated_are_in_sionnas_order():
     assert not better_readings(observation, Geometry(rx, tx))
     row_major = AntennaArray((3, 4), polarizations=2)
     assert better_readings(observation, Geometry(rx, row_major)) == {"tx": tx}
+
+
+@pytest.mark.parametrize("kind", ["ring", "polarised", "uneven table"])
+def test_random_pilots_on_any_array_are_not_taken_for_regular_ones(kind):
+    rng = np.random.default_rng(2)
+    channels, array = setups.ring(rng, 300, 16)
+    if kind == "polarised":
+        array = AntennaArray((2, 4), polarizations=2)
+    elif kind == "uneven table":
+        table = np.exp(1j * np.outer(range(16), np.linspace(-2, 2, 60)))
+        array = AntennaArray.from_responses(table * rng.lognormal(size=(16, 1)))
+    geometry, (values, mask, _) = Geometry(array, array), setups.entries(rng, channels, 0.3, 20)
+
+    def regular(one):
+        return coverage_of(problem_of(one, geometry)[0], geometry).regular
+
+    assert jax.jit(jax.vmap(regular))(jaxmc.Observation(values, mask)).sum() <= 1

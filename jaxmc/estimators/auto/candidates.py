@@ -66,8 +66,20 @@ def calibrated(found: Calibrated, setting: Setting) -> tuple[Candidate, Array]:
     missed = jnp.where(residual_var > chance * noise_var, residual_var - noise_var, 0)
     inflation = 1 / (1 - (1 - setting.coverage.sampling) * load)
     error = (missed + residual_var * load * inflation) / jnp.maximum(1 - noise_var, 0.1)
-    clean = sparse & setting.known & (missed == 0) & (load < 0.5)
-    return Candidate(matrix, jnp.minimum(error, 2), residual_var), clean
+    open_ended = _undetermined_gains(found, setting)
+    clean = sparse & setting.known & (missed == 0) & (load < 0.5) & (open_ended < error)
+    return Candidate(matrix, jnp.minimum(error + open_ended, 2), residual_var), clean
+
+
+def _undetermined_gains(found: Calibrated, setting: Setting) -> Array:
+    """Through fewer beams than elements, it takes several strong paths to tell every gain."""
+    powers = found.fit.search.best.powers
+    strong = powers.sum() ** 2 / ((powers**2).sum() + 1e-30)
+    total = jnp.zeros_like(strong)
+    for gains, share in zip(found.gains, setting.problem.sensing.shares_at_ends(), strict=True):
+        spread = 1 - squared_modulus(gains.mean()) / (squared_modulus(gains).mean() + 1e-30)
+        total += spread * jnp.maximum(1 - share * (1 + strong) / 2, 0)
+    return total
 
 
 def _mixed(first: Candidate, second: Candidate, share: Array) -> Candidate:
@@ -77,11 +89,16 @@ def _mixed(first: Candidate, second: Candidate, share: Array) -> Candidate:
 
 
 @stage
-def blended(first: Candidate, second: Candidate, sharpness: float = 2.0) -> tuple[Candidate, Array]:
-    """The blend, and the second one's share. Errors are correlated, so the better one dominates."""
+def blended(
+    first: Candidate, second: Candidate, sharpness: float = 2.0, favour: Array | float = 1.0
+) -> tuple[Candidate, Array]:
+    """The blend, and the second one's share. Errors are correlated, so the better one dominates.
+
+    They share equally when the second one's error is `favour` times the first one's.
+    """
     usable = jnp.isfinite(second.error) & jnp.isfinite(second.matrix).all()
     second = Candidate(*(jnp.where(usable, b, a) for a, b in zip(first, second, strict=True)))
-    share = usable / (1 + ((second.error + 1e-15) / (first.error + 1e-15)) ** sharpness)
+    share = usable / (1 + ((second.error + 1e-15) / (favour * first.error + 1e-15)) ** sharpness)
     return _mixed(first, second, share), share
 
 

@@ -101,9 +101,14 @@ def _allowing_for_aliases(
     fine = grid.geometry.dimensions <= 2
     scan = AngleGrid(grid.geometry, 4 if fine else 2)
     seen, own = resemblance(jnp.outer(rx, tx.conj()), problem.sensing, coverage, scan, FAINT)
-    doubt = jnp.clip(((seen * ~own).max() - (0.65 if fine else 0.55)) / 0.2, 0, 1)
+    # A main lobe that is merely wide still lets the pilots speak of their surroundings.
+    wide, doubt = (
+        jnp.clip(((seen * rivals).max() - (0.65 if fine else 0.55)) / 0.2, 0, 1)
+        for rivals in (~own, ~own & scan.peaks(seen))
+    )
     measured = problem.sensing.back_project(problem.sensing.measure(found.matrix))
-    least = jnp.maximum(doubt * (1 - coverage.sampling / coverage.period), setting.hidden / 4)
+    unmeasured = 1 - coverage.sampling / coverage.period
+    least = jnp.maximum(jnp.maximum(doubt, wide / 3) * unmeasured, setting.hidden / 4)
     matrix = found.matrix - scaled(found.matrix - measured, doubt * (least > 0.05))
     return Candidate(matrix, jnp.maximum(found.error, least), found.noise_var)
 

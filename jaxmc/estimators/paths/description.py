@@ -43,7 +43,8 @@ def describe(
     # A path that is one of n look-alikes is the wrong one in all but one case of n.
     misplaced = fit.powers @ (1 - 1 / look_alikes)
     # Regular pilots that are nearly used up can also pair one path's angles with another's.
-    crowding = coverage.regular * jnp.minimum(quality.load * coverage.aliases, 1) ** 2
+    patterned = coverage.regular & setting.on_entries
+    crowding = patterned * jnp.minimum(quality.load * coverage.aliases, 1) ** 2
     misplaced += crowding * (fit.powers.sum() - fit.powers.max()) / 2
     signal = jnp.maximum(1 - fit.misfit / jnp.maximum(problem.sensing.size, 1), 1e-3)
     power = jnp.maximum(squared_modulus(matrix).mean(), 1e-12)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc.files import parts
 from jaxmc.files.axes import SHAPE_OPTION, words
-from jaxmc.files.errors import FileError, size_text
+from jaxmc.files.errors import FileError, listing, size_text
 from jaxmc.files.layout import Request
 from jaxmc.files.text.lines import Line, split
 from jaxmc.files.text.numbers import NumberReader, parse
@@ -82,6 +82,12 @@ def read_table(lines: Iterable[Line], separator: str, request: Request) -> Table
     else:
         matrix = matrix[kept_rows][:, kept_columns]
     if not pairs and shape != matrix.shape and _resembles_log(rows, columns):
+        if titles and len(titles[-1].cells) == width:
+            raise FileError(
+                f"the header names the columns {listing(titles[-1].cells)}, but a pilot log needs "
+                "rx and tx among them. Rename them, as in rx,tx,re,im; or if it is a matrix, "
+                f"give its size with {SHAPE_OPTION}."
+            )
         raise FileError(
             "the table is ambiguous: it has columns of indices but no header that names them. "
             f"{_LOG_HEADER}; if it is a matrix, give its size with {SHAPE_OPTION}."
