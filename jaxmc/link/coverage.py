@@ -99,7 +99,9 @@ def coverage_of(problem: Problem, geometry: Geometry) -> Coverage:
         effective = jnp.maximum(seen.sum() ** 2 / ((seen**2).sum() + 1e-30), 1)
     floor = (1 - sampling) / effective + 1e-6
     crowding = ((others / floor) ** 2).sum() - 2 * count
-    peaked = others.max() > floor * (math.log(others.size) + 9)
+    # On the few pilots of one polarisation, chance has a longer tail.
+    margin = 9 if geometry.copies == 1 else 15
+    peaked = others.max() > floor * (math.log(others.size) + margin)
     # The beams of a redundant frame are correlated, and so stray further together.
     regular = peaked | (crowding > 50 * jnp.sqrt(count * others.size / geometry.entries) + 100)
     aliases = 1 + regular * jnp.where(others > 3 * floor, others, 0).sum()

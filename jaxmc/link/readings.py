@@ -15,10 +15,11 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import Observation
 
 _MOST_CHANNELS, _MOST_ENTRIES, _MOST_SUBCARRIERS = 24, 2**13, 8
-_CHANNELS_FOR_ONE_PATH = 4
+_CHANNELS_FOR_ONE_PATH = 8
 _FREEDOM = 14  # complex parameters that a fit may spend
 # Another reading must leave this much less unexplained, in nats, and by this many deviations.
 _LEAST_GAIN, _LEAST_SCORE = 0.1, 2.2
+_LARGE_GAIN, _SCORE_OF_LARGE_GAIN, _CHANNELS_FOR_LARGE_GAIN = 0.3, 1.5, 6
 _TIE = 0.04  # in which one polarisation wins
 
 
@@ -63,7 +64,11 @@ def better_readings(observation: Observation, geometry: Geometry) -> dict[str, A
         gains = {array: own - left(array, _FREEDOM) for array in finalists}
         best = max(gains, key=lambda array: gains[array].mean() - _TIE * array.polarizations)
         doubt = max(gains[best].std(), 0.2) / math.sqrt(len(own))
-        if gains[best].mean() > max(_LEAST_GAIN, _LEAST_SCORE * doubt):
+        needed = max(_LEAST_GAIN, _LEAST_SCORE * doubt)
+        if len(own) >= _CHANNELS_FOR_LARGE_GAIN:
+            # The true reading's gain varies widely between channels, which is no reason for doubt.
+            needed = min(needed, max(_LARGE_GAIN, _SCORE_OF_LARGE_GAIN * doubt))
+        if gains[best].mean() > needed:
             arrays[end] = found[end] = best
     return found
 

@@ -57,6 +57,7 @@ def test_a_tensor_keeps_its_axes_and_its_silent_users(command, small):
     assert found["noise_var"][0, 0] == pytest.approx(power / 101, rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 def test_train_then_evaluate(command):
     status, output, error = command(f"train {LINK} --layers 5 --steps 24 --out [red]m.npz")
     assert status == 0

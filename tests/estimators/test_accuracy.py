@@ -17,7 +17,7 @@ def scores(methods, **options):
 
 
 @pytest.mark.parametrize(
-    ("pilots", "snr_db"), [(400, 0), slow(400, 30), slow(1200, 0), slow(1200, 30)]
+    ("pilots", "snr_db"), [slow(400, 0), slow(400, 30), slow(1200, 0), slow(1200, 30)]
 )
 def test_learned_models_beat_the_paper_at_the_grids_corners(pilots, snr_db):
     methods = "paper,unrolled,fast,adaptive"
