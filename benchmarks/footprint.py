@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from typing import Any
 
 # getrusage would report the benchmark's own peak, which a child inherits.
@@ -12,6 +13,20 @@ _PROGRAM = """
 import atexit, jaxmc.cli
 atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 jaxmc.cli.main()
+"""
+_BAND_PROGRAM = """
+import sys, time, jax, jaxmc
+bands = int(sys.argv[1])
+band = {"subcarriers": bands, "delay_spread": 2 / bands}
+link = jaxmc.Scenario(8, 32, 6, bands * 256 // 10, 20, "clustered", **band)
+channels, pilots = jaxmc.simulate(jax.random.key(0), link, 2 if bands > 1000 else 4)
+times = []
+for _ in range(2 if bands > 1000 else 4):
+    start = time.perf_counter()
+    estimates = jaxmc.estimate(pilots, wideband=True)
+    times.append(1e3 * (time.perf_counter() - start) / len(channels))
+error = jaxmc.nmse_db(*(x.reshape(len(x), -1, 32) for x in (estimates, channels))).mean()
+print(min(times), error, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
@@ -36,6 +51,19 @@ def measure_commands() -> list[dict[str, Any]]:
                 _measure(folder, f"estimate {count}.npz --out estimate.npz"),
             ]
     return rows[2:]
+
+
+def measure_wide_bands() -> Iterator[dict[str, Any]]:
+    """`auto` on six clusters at 8 x 32, 10% and 20 dB, each width in a process of its own."""
+    for subcarriers in 64, 640, 3300:
+        command = [sys.executable, "-c", _BAND_PROGRAM, str(subcarriers)]
+        ms, nmse_db, kibibytes = subprocess.check_output(command, text=True).split()
+        yield {
+            "subcarriers": subcarriers,
+            "ms": round(float(ms)),
+            "nmse_db": round(float(nmse_db), 1),
+            "peak_mb": round(int(kibibytes) * 1024 / 1e6),
+        }
 
 
 def measure_start_up() -> list[dict[str, Any]]:

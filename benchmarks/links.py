@@ -1,6 +1,8 @@
 """Time per estimate beyond the paper's link: clustered channels, beams and subcarriers."""
 
+import itertools
 import statistics
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -61,20 +63,26 @@ def time_beams() -> Iterator[Row]:
         }
 
 
-def time_bands(folder: Path | None) -> Iterator[Row]:
-    """`auto` at 8 x 32, 10% and 20 dB, on whole bands and on their subcarriers one by one."""
-    bands = {}
-    if folder is not None:
-        bands |= {name: setups.wideband(folder, name)[0] for name in ("cdl_c", "umi")}
-    for count in 64, 640:
-        link = jaxmc.Scenario(
-            8, 32, 6, 1, model="clustered", subcarriers=count, delay_spread=2 / count
-        )
-        bands[f"6 clusters, {count}"] = np.asarray(jaxmc.simulate(jax.random.key(0), link, 4)[0])
-    for name, channels in bands.items():
-        observation = setups.entries(np.random.default_rng(0), setups.unit(channels), 0.1, SNR_DB)
-        calls = {"ms_band": partial(jaxmc.estimate, observation, wideband=True)}
-        if channels.shape[1] <= 64:
-            calls["ms_one_by_one"] = partial(jaxmc.estimate, observation)
-        times = {"ms_band": None, "ms_one_by_one": None} | in_turns(calls, len(channels))
+def time_grid() -> Iterator[Row]:
+    """Each point of the paper's grid. The baseline's time does not depend on the point."""
+    for pilots, snr_db in itertools.product((400, 800, 1200), (0, 10, 20, 30)):
+        link = jaxmc.Scenario(64, 64, 2, pilots, snr_db)
+        _, observation = jaxmc.simulate(jax.random.key(0), link, 128)
+        row: Row = {"pilots": pilots, "snr_db": snr_db}
+        for method, count in ("auto", 128), ("paper", 16):
+            batch = jax.tree.map(lambda part, count=count: part[:count], observation)
+            row |= in_turns({f"ms_{method}": partial(jaxmc.estimate, batch, method)}, count)
+        yield row
+
+
+def time_bands(folder: Path) -> Iterator[Row]:
+    """`auto` at 10% and 20 dB, on whole bands and on their subcarriers one by one."""
+    for name in "cdl_b", "cdl_c", "cdl_d", "umi", "office":
+        channels, link = setups.wideband(folder, name)
+        observation = setups.entries(np.random.default_rng(0), channels, 0.1, SNR_DB)
+        estimate = partial(jaxmc.estimate, observation, "auto", *link)
+        calls = {"ms_band": partial(estimate, wideband=True), "ms_one_by_one": estimate}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # one by one, some subcarriers have too few pilots
+            times = in_turns(calls, len(channels))
         yield {"channels": name, "subcarriers": channels.shape[1], **times}

@@ -8,8 +8,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from footprint import measure_commands, measure_start_up
-from links import time_bands, time_beams, time_clustered
+from footprint import measure_commands, measure_start_up, measure_wide_bands
+from links import time_bands, time_beams, time_clustered, time_grid
 from peers import site_peers, time_scico
 from profile_step import profile_iteration
 from timing import BATCHES, time_methods, time_training_step
@@ -64,8 +64,10 @@ def main() -> None:
         report["commands"] = show(measure_commands())
         report["start_up"] = show(measure_start_up())
         report["beams"] = show(list(time_beams()))
-        report["bands"] = show(list(time_bands(options.channels)))
+        report["grid"] = show(list(time_grid()))
+        report["wide_bands"] = show(list(measure_wide_bands()))
         if options.channels:
+            report["bands"] = show(list(time_bands(options.channels)))
             report["clustered"] = show(list(time_clustered(options.channels, options.reference)))
             report["site_peers"] = show(list(site_peers(options.channels)))
         if options.scico:

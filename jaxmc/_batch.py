@@ -95,13 +95,15 @@ class CheckedBatch:
         parts = {name: part[None][places] for name, part in fields.items() if part is not None}
         if "mask" in parts:
             parts["mask"] = parts["mask"].astype(bool, copy=False)
-            parts["values"] = np.where(parts["mask"], parts["values"], 0)
+            parts["values"] = _masked(parts["values"], parts["mask"])
         return parts
 
     def _survey(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = self._parts(indices)
         values = parts["values"]
-        if not np.isfinite(values).all():
+        flat = values.reshape(len(values), -1)
+        amplitude = _quick_rms(flat)
+        if amplitude is None and not np.isfinite(values).all():
             channel, *inner = np.argwhere(~np.isfinite(values))[0]
             place = (*np.unravel_index(indices[channel], self.batch or (1,)), *inner)
             place = tuple(map(int, place[-len(self.values_shape) :]))
@@ -110,9 +112,27 @@ class CheckedBatch:
                 "Correct it, or leave it out of the mask."
             )
         mask = np.broadcast_to(parts.get("mask", True), values.shape).reshape(len(values), -1)
-        pilots = np.count_nonzero(mask, axis=1)
-        amplitude = rms(values.reshape(len(values), 1, -1))
+        pilots = np.array([np.count_nonzero(row) for row in mask])  # far faster than by axis
+        if amplitude is None:
+            amplitude = rms(flat[:, None])
         return pilots, amplitude * np.sqrt(mask.shape[1] / np.maximum(pilots, 1))
+
+
+def _masked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """np.where(mask, values, 0), without a branch for each entry where one word holds it."""
+    if values.itemsize == 8:
+        return (values.view(np.int64) * mask).view(values.dtype)
+    return np.where(mask, values, 0)
+
+
+def _quick_rms(rows: np.ndarray) -> np.ndarray | None:
+    """None unless every row is finite, and at a scale that its own precision can square."""
+    if rows.dtype not in (np.complex64, np.complex128):
+        return None
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    with np.errstate(all="ignore"):
+        power = np.einsum("ij,ij->i", parts, parts).astype(float) / rows.shape[1]
+    return np.sqrt(power) if ((power > 1e-25) & (power < 1e25)).all() else None
 
 
 def _with_valid_numbers(observation: AnyObservation) -> AnyObservation:

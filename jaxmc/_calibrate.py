@@ -16,6 +16,7 @@ from jaxmc.link.arrays import AntennaArray, ArraySize
 from jaxmc.link.geometry import Side
 from jaxmc.link.observation import AnyObservation
 from jaxmc.runtime.chunks import map_each
+from jaxmc.runtime.mappings import make_room
 
 _MOST_CHANNELS, _STARTING_CHANNELS, _JUDGING_CHANNELS = 512, 4, 8
 _MOST_ROUNDS = 20
@@ -37,6 +38,7 @@ def calibrate(
     angles are known only up to a shift. At most 512 channels are used, spread over the batch.
     """
     batch = CheckedBatch(observation, (rx_shape, tx_shape, wideband))
+    make_room()
     geometry = batch.geometry.perfect()
     live = batch.live_channels(_MOST_CHANNELS)
 

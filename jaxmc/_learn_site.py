@@ -18,6 +18,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation, BeamObservation, through_beams
 from jaxmc.link.scan import AngleGrid
 from jaxmc.runtime.chunks import map_each
+from jaxmc.runtime.mappings import make_room
 
 # Pilots are held out until the check, and count in the last rounds.
 _ROUNDS_BEFORE, _ROUNDS_AFTER = 12, 3
@@ -42,6 +43,7 @@ def learn_site(
     used, spread over the batch. `progress` is called as in `train`.
     """
     batch = CheckedBatch(observation, (rx_shape, tx_shape, wideband))
+    make_room()
     geometry = batch.geometry
     learners = [_Learner(batch, geometry, atoms) for atoms in choices_of_atoms(geometry)]
     learner = learners[0]
@@ -121,7 +123,7 @@ class _Learner:
         def errors(channel: Any) -> np.ndarray:
             whole = self._channel(channel)
             kept, held = _split(whole, channel)
-            (setting, *_), (own, *_), _ = auto._choose(kept, self.geometry, False)
+            setting, (own, *_), *_ = auto._decide(kept, self.geometry, False)
             both = site._improved(own, setting), own
             estimates = (deliver(one, setting, self.geometry).estimate for one in both)
             residuals = [whole.values - np.asarray(through_beams(h, whole)) for h in estimates]

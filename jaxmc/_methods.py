@@ -28,6 +28,7 @@ _NAMED: dict[str, Callable[[], Estimator]] = {
     "gridless": Gridless,
     "gaussian": Gaussian,
     "adaptive": lambda: load_model("adaptive"),
+    "scattered": lambda: load_model("scattered"),
     "wideband": lambda: load_model("wideband"),
     "fast": lambda: load_model("fast"),
     "unrolled": lambda: load_model("unrolled"),

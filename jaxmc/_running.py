@@ -1,22 +1,27 @@
 """Running a method over a batch, in the way that suits its kind."""
 
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._methods import Callback
+from jaxmc.estimators.auto.auto import Auto
+from jaxmc.estimators.auto.first_pass import first_pass
 from jaxmc.estimators.base import Estimator, Names, run
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation, Observation
-from jaxmc.runtime.chunks import map_chunks, map_each, map_matrices
-from jaxmc.runtime.mappings import is_new
+from jaxmc.runtime.chunks import map_chunks, map_compiled, map_each, map_matrices, rounds_for
+from jaxmc.runtime.mappings import first_use
 
 Take = Callable[[np.ndarray], AnyObservation]
 
 _CALLBACK_ENTRIES = 2**17
+_copies: dict[int, jax.Array] = {}
 
 
 def run_estimator(
@@ -27,18 +32,51 @@ def run_estimator(
     names: Names,
     rehearse: bool = True,
 ) -> Outputs:
-    """With `rehearse`, a later batch of ordinary channels will compile nothing."""
+    """With `rehearse`, a later batch of ordinary channels will compile nothing.
+
+    Without it, only the stages that this batch needs are compiled.
+    """
     first = jax.tree.map(lambda part: part[0], take(np.zeros(1, int)))
     kind = jax.tree.structure((estimator, first)), first.values.dtype, jnp.result_type(float)
-    new = is_new((kind, geometry, first.values.shape, names, rehearse))
-    if not estimator._staged:
-        return map_matrices(run, estimator, take, count, geometry.entries, (names,))
-    # On the device once, and not at each stage of each channel.
-    if jax.local_device_count() == 1:
-        estimator = jax.device_put(estimator)
-    if new and rehearse and isinstance(first, Observation) and geometry.subcarriers is None:
-        estimator._rehearse(first, geometry, names)
-    return map_each(lambda one: estimator._estimate(one, geometry, names), take, count)
+    with first_use((kind, geometry, first.values.shape, names, rehearse)) as new:
+        if not estimator._staged:
+            return map_matrices(run, estimator, take, count, geometry.entries, (names,))
+        # On the device once, and not at each stage of each channel.
+        if jax.local_device_count() == 1:
+            estimator = jax.tree.map(_on_device, estimator)
+        if new and rehearse and isinstance(first, Observation) and geometry.subcarriers is None:
+            estimator._rehearse(first, geometry, names)
+        if (
+            rehearse
+            and isinstance(estimator, Auto)
+            and estimator._takes_two_passes(first, geometry, names)
+        ):
+            return _in_two_passes(estimator, take, count, geometry, names)
+        return map_each(lambda one: estimator._estimate(one, geometry, names), take, count)
+
+
+def _in_two_passes(auto: Auto, take: Take, count: int, geometry: Geometry, names: Names) -> Outputs:
+    networks, rounds = auto._shortcut_networks(geometry), rounds_for(geometry.entries)
+    outputs, done = map_compiled(first_pass, networks, take, count, 1, (geometry, names), rounds)
+    if (rest := np.flatnonzero(~done)).size:
+        found = map_each(
+            lambda one: auto._second_pass(one, geometry, names),
+            lambda numbers: take(rest[numbers]),
+            rest.size,
+        )
+        for whole, part in zip(*map(jax.tree.leaves, (outputs, found)), strict=True):
+            whole[rest] = part
+    return outputs
+
+
+def _on_device(array: Any) -> Any:
+    """Stored weights cannot change, so each is copied only once."""
+    if not isinstance(array, np.ndarray) or array.flags.writeable or array.dtype != np.float32:
+        return jax.device_put(array)
+    if id(array) not in _copies:
+        _copies[id(array)] = jax.device_put(array.copy())
+        weakref.finalize(array, _copies.pop, id(array), None)
+    return _copies[id(array)]
 
 
 def call_in_chunks(

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmc._batch import CheckedBatch
 from jaxmc._methods import Callback
+from jaxmc.estimators.auto.candidates import is_lone_array
 from jaxmc.estimators.base import Estimator
 from jaxmc.estimators.outputs import Findings, Outputs
 from jaxmc.link.coverage import MOST_HIDDEN, Gaps
@@ -164,7 +165,8 @@ def _of_noise(overruled: np.ndarray, own: np.ndarray, batch: CheckedBatch) -> st
 
 def _of_arrays(findings: Findings, batch: CheckedBatch, geometry: Geometry) -> Iterator[str]:
     chosen = np.flatnonzero(~findings.clean & (batch.amplitude > 0))
-    if not chosen.size or len(chosen) < batch.count / 4:
+    # A lone array is estimated by its delays, so its shape hardly matters.
+    if not chosen.size or len(chosen) < batch.count / 4 or is_lone_array(geometry):
         return
     sample = batch.take_scaled(batch.live_channels(channels_to_read(geometry), among=chosen))
     if not isinstance(sample, Observation):

@@ -1,7 +1,7 @@
-"""What the scripts for the judge and the scout share: drawing a case, and fitting to many."""
+"""What the scripts for `auto`'s small networks share: drawing a case, and fitting to many."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxmc.estimators.auto.scout import foreseen_gain_db
 from jaxmc.estimators.controller import Layout, Weights, initial_weights
 from jaxmc.estimators.setting import Setting, prepare
 from jaxmc.estimators.stages import stage
@@ -16,6 +17,19 @@ from jaxmc.learning.examples import draw_example, example_key
 from jaxmc.simulation.scenario import Scenario, geometry_of
 
 BATCH, ROUNDS, VALIDATION_SHARE = 256, 20, 0.1
+LARGEST_GAIN_DB = 2  # beyond this the decision is the same
+
+
+class Case(NamedTuple):
+    """What a network sees, and what more work would gain."""
+
+    signs: Array
+    gain_db: Array
+
+
+def mean_loss_of_gain(weights: Weights, cases: Case) -> Array:
+    foreseen = jax.vmap(foreseen_gain_db, (None, 0))(weights, cases.signs)
+    return ((foreseen - jnp.clip(cases.gain_db, -0.5, LARGEST_GAIN_DB)) ** 2).mean()
 
 
 @stage

@@ -5,18 +5,15 @@ python training/train_scout.py jaxmc/learning/models/scout.npz
 
 import argparse
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from small_networks import best_weights, unit_example
+from small_networks import Case, best_weights, mean_loss_of_gain, unit_example
 
 from jaxmc.estimators.auto.candidates import consult
 from jaxmc.estimators.auto.judge import judged
-from jaxmc.estimators.auto.scout import SCOUT_LAYOUT, foreseen_gain_db, gather_signs
-from jaxmc.estimators.controller import Weights
+from jaxmc.estimators.auto.scout import SCOUT_LAYOUT, gather_signs
 from jaxmc.estimators.paths.gridless import all_paths
 from jaxmc.estimators.paths.search import find_paths
 from jaxmc.estimators.stages import stage
@@ -36,13 +33,6 @@ LINKS = [
     (Scenario(64, 64, 10, 1), 120),
 ]
 SAMPLING, SNR_DB, STREAM = (0.08, 0.8), (0, 40), 0xFFFF_0006
-LARGEST_GAIN_DB = 2  # beyond this the decision is the same
-
-
-class Case(NamedTuple):
-    signs: Array
-    gain_db: Array
-
 
 _signs = stage(gather_signs)
 
@@ -71,14 +61,9 @@ def simulate_cases() -> Case:
     return jax.tree.map(lambda part: part[np.isfinite(cases.gain_db)], cases)
 
 
-def mean_loss(weights: Weights, cases: Case) -> Array:
-    foreseen = jax.vmap(foreseen_gain_db, (None, 0))(weights, cases.signs)
-    return ((foreseen - jnp.clip(cases.gain_db, -0.5, LARGEST_GAIN_DB)) ** 2).mean()
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="the file to write")
     out = parser.parse_args().out
-    weights = best_weights(SCOUT_LAYOUT, mean_loss, simulate_cases(), steps=6000)
+    weights = best_weights(SCOUT_LAYOUT, mean_loss_of_gain, simulate_cases(), steps=6000)
     write_archive(out, "scout", {"recipe": "training/train_scout.py"}, weights)

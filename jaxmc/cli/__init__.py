@@ -48,7 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with status 2 and one line on standard error."""
     if arguments is not None:
         return _run(arguments)
-    # The process is ours. Imports and tracing make many objects and little garbage.
+    startup.owns_process = True
+    # Imports and tracing make many objects and little garbage.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     with prompt_interrupts():

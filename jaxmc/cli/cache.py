@@ -1,6 +1,7 @@
 """The compiled programs that commands keep from one run to the next."""
 
 import contextlib
+import functools
 import glob
 import os
 import re
@@ -21,6 +22,18 @@ def keep_compilations() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def keep_traces() -> None:
+    """Beside the compiled programs, if those are kept in a local folder."""
+    import jax
+
+    from jaxmc.cli.traces import kept
+    from jaxmc.estimators.stages import keep_stages_with
+
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if folder and "://" not in folder and jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+        keep_stages_with(functools.partial(kept, Path(folder)))
 
 
 def heal(warning: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxmc.cli import options, pilots, startup
+from jaxmc.cli import cache, options, pilots, startup
 from jaxmc.cli.display import say
 from jaxmc.cli.options import option
 from jaxmc.files.aside import keeping_other_work
@@ -58,6 +58,8 @@ def command(
         options.check_plot(plot, method, out, *pilots.inputs(context))
 
     startup.start_jax(context)
+    if startup.owns_process:
+        cache.keep_traces()
     import numpy as np
 
     from jaxmc._estimate import Details, estimated

@@ -60,7 +60,7 @@ ChannelModel = Annotated[
     option(
         "NAME",
         "Channel model: paths (the paper's, and the default), clustered, gaussian, mixed, "
-        "or authors (that of the authors' program).",
+        "scattered, or authors (that of the authors' program).",
     ),
 ]
 Spread = Annotated[float | None, option("DEG", "Angular spread within a cluster. Default: 5.")]

@@ -8,6 +8,9 @@ import typer
 from jaxmc._version import __version__
 from jaxmc.cli.cache import keep_compilations
 
+# False where a Python program calls a command: it keeps its own traces in memory.
+owns_process = False
+
 
 def _show_version(wanted: bool) -> None:
     if wanted:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.prox.linalg import squared_modulus
+from jaxmc.prox.linalg import energy
 
 Weights = dict[str, Any]
 # A network's weights without their values, in the order in which they are drawn.
@@ -61,7 +61,7 @@ def initial_weights(layout: Layout, seed: int) -> Weights:
 
 def mean_power(matrix: Array) -> Array:
     """Kept above zero, for ratios and logarithms."""
-    return squared_modulus(matrix).mean() + 1e-12
+    return energy(matrix) / matrix.size + 1e-12
 
 
 def log_feature(ratio: Array, floor: float = 1e-6) -> Array:

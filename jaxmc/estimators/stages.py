@@ -15,6 +15,7 @@ import numpy as np
 from jaxmc.link.checks import is_traced
 
 _Result = TypeVar("_Result")
+_Found = TypeVar("_Found")
 
 _CPU_OPTIONS = {
     # A threaded FFT blocks on XLA's pool from inside that pool, which can deadlock it.
@@ -30,11 +31,19 @@ def jit_for_worker(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(function, compiler_options=_CPU_OPTIONS if on_cpu else None, **options)
 
 
+_keepers: list[Callable[[Any], Any]] = [lambda function: function]
+
+
+def keep_stages_with(keeper: Callable[[Any], Any]) -> None:
+    """Pass each stage that has not run yet through `keeper`, which may spare it the tracing."""
+    _keepers.append(keeper)
+
+
 def stage(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile a function of pytrees, of NumPy or JAX arrays. Its keyword arguments are static."""
     static = tuple(function.__kwdefaults__ or ())
     nested = jax.jit(function, static_argnames=static)
-    alone = functools.cache(lambda: jit_for_worker(function, static_argnames=static))
+    alone = functools.cache(lambda: jit_for_worker(_keepers[-1](function), static_argnames=static))
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
@@ -57,6 +66,26 @@ def when(condition: Any, then: Callable[[], _Result], otherwise: Callable[[], _R
     if is_traced(condition):
         return jax.lax.cond(condition, then, otherwise)
     return then() if condition else otherwise()
+
+
+def or_zeros(condition: Any, then: Callable[[], _Result]) -> _Result:
+    """Under a trace, `then()` where the condition holds, and else zeros of its shapes."""
+    once = jax.jit(then)  # so that it is traced once
+    shapes = jax.eval_shape(once)
+    return jax.lax.cond(condition, once, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def attempt(
+    promising: Any,
+    trial: Callable[[], tuple[_Found, Any]],
+    then: Callable[[_Found], _Result],
+    otherwise: Callable[[], _Result],
+) -> _Result:
+    """`then` on what a promising trial found, if it succeeded. `otherwise` is traced only once."""
+    if not (is_traced(promising) or promising):
+        return otherwise()
+    found, succeeded = or_zeros(promising, trial) if is_traced(promising) else trial()
+    return when(succeeded, lambda: then(found), otherwise)
 
 
 def repeat(

@@ -51,7 +51,11 @@ class Point(NamedTuple):
 
     @property
     def paths(self) -> int | None:
-        has_paths = self.channels is None and self.scenario.model not in ("gaussian", "mixed")
+        has_paths = self.channels is None and self.scenario.model not in (
+            "gaussian",
+            "mixed",
+            "scattered",
+        )
         return self.scenario.paths if has_paths else None
 
     @property

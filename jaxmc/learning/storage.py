@@ -9,6 +9,7 @@ import numpy as np
 from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.auto.judge import JUDGE_LAYOUT
 from jaxmc.estimators.auto.scout import SCOUT_LAYOUT
+from jaxmc.estimators.auto.shortcut import TRIAGE_LAYOUT
 from jaxmc.estimators.controller import Weights
 from jaxmc.files.errors import FilePath
 from jaxmc.learning import site
@@ -17,8 +18,17 @@ from jaxmc.learning.model import RECIPE_FIELDS, Model
 from jaxmc.learning.recipe import Recipe
 from jaxmc.learning.site import Site
 
-SHIPPED_MODELS = ("unrolled", "constant", "paper-tuned", "adaptive", "fast", "wideband")
+SHIPPED_MODELS = (
+    "unrolled",
+    "constant",
+    "paper-tuned",
+    "adaptive",
+    "fast",
+    "scattered",
+    "wideband",
+)
 SHIPPED_FOLDER = Path(__file__).parent / "models"
+_SMALL_NETWORKS = {"judge": JUDGE_LAYOUT, "scout": SCOUT_LAYOUT, "triage": TRIAGE_LAYOUT}
 
 
 def save_model(model: Model | Site, path: FilePath) -> None:
@@ -44,15 +54,27 @@ def _shipped_model(name: str) -> Model:
 
 
 def shipped_auto() -> Auto:
-    networks = _shipped_model("adaptive"), _shipped_model("wideband")
-    return Auto(*networks, shipped_weights("judge"), shipped_weights("scout"))
+    return Auto(
+        network=_shipped_model("adaptive"),
+        scatter_network=_shipped_model("scattered"),
+        band_network=_shipped_model("wideband"),
+        judge=shipped_weights("judge"),
+        scout=shipped_weights("scout"),
+        triage=shipped_weights("triage"),
+    )
 
 
 @functools.cache
 def shipped_weights(name: str) -> Weights:
     _, weights = read_archive(SHIPPED_FOLDER / f"{name}.npz", name)
-    check_arrays(weights, {"judge": JUDGE_LAYOUT, "scout": SCOUT_LAYOUT}[name])
-    return weights
+    check_arrays(weights, _SMALL_NETWORKS[name])
+    return _read_only(weights)
+
+
+def _read_only(weights: Weights) -> Weights:
+    for array in weights.values():
+        array.setflags(write=False)
+    return dict(weights)
 
 
 def _read_model(path: FilePath) -> Any:
@@ -69,9 +91,7 @@ def _read_model(path: FilePath) -> Any:
         raise ValueError(
             f"The model file {path} is damaged: {cause.rstrip('.')}. Copy or train it again."
         ) from None
-    for array in weights.values():
-        array.setflags(write=False)
     record: dict[str, Any] = {
         name: header[name] for name in ("recipe", "history") if name in header
     }
-    return Model._trained(architecture, dict(weights), record)
+    return Model._trained(architecture, _read_only(weights), record)

@@ -6,6 +6,7 @@ frequencies on each axis, and the estimators know nothing else of it.
 
 import abc
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,9 +23,20 @@ def phasors(places: np.ndarray, frequencies: Array) -> Array:
     return lax.complex(jnp.cos(phase), -jnp.sin(phase))
 
 
-def times(array: Array, matrix: np.ndarray) -> Array:
-    """array @ a constant matrix, in the array's precision."""
-    return jnp.matmul(array, jnp.asarray(matrix, array.dtype), precision="highest")
+def times(array: Array, matrix: np.ndarray, axis: int = -1) -> Array:
+    """array @ a constant matrix along one axis, in the array's precision.
+
+    No axis is moved: XLA would fuse the transpose into its neighbours, and not vectorise them.
+    """
+    factor, axis = jnp.asarray(matrix, array.dtype), axis % array.ndim
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    if math.prod(after) == 1:
+        result = jnp.matmul(array.reshape(-1, len(matrix)), factor, precision="highest")
+    else:
+        stack = array.reshape(-1, len(matrix), math.prod(after))
+        factor = jnp.asarray(matrix.T, array.dtype)
+        result = jnp.matmul(jnp.tile(factor, (len(stack), 1, 1)), stack, precision="highest")
+    return result.reshape(*before, matrix.shape[1], *after)
 
 
 class Axis(abc.ABC):
@@ -94,8 +106,8 @@ class Axis(abc.ABC):
         """The adjoint of `correlate`."""
 
     @abc.abstractmethod
-    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
-        """Average each atom's energy with its neighbours', `width` beams wide."""
+    def blur(self, energy: Array, oversampling: int, width: float, axis: int) -> Array:
+        """Average each atom's energy with its neighbours' along `axis`, `width` beams wide."""
 
 
 @dataclass(frozen=True)
@@ -136,15 +148,15 @@ class Uniform(Axis):
     def combine(self, gains: Array, oversampling: int, receive: bool) -> Array:
         return jnp.fft.ifft(gains, norm="forward")[..., : self.count]
 
-    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
+    def blur(self, energy: Array, oversampling: int, width: float, axis: int) -> Array:
         count, width = self.atoms(oversampling), width * oversampling
         distance = np.abs(np.fft.fftfreq(count) * count) / width
         kernel = np.where(distance < 4, np.exp(-0.5 * distance**2), 0)
         kernel /= kernel.sum()
         if count <= _LONGEST_DENSE_BLUR:
-            return times(energy, kernel[np.arange(count)[:, None] - np.arange(count)])
+            return times(energy, kernel[np.arange(count)[:, None] - np.arange(count)], axis)
         taps = np.flatnonzero(kernel)
-        shifted = (float(kernel[tap]) * jnp.roll(energy, tap, axis=-1) for tap in taps)
+        shifted = (float(kernel[tap]) * jnp.roll(energy, tap, axis) for tap in taps)
         return functools.reduce(jnp.add, shifted)
 
 
@@ -186,8 +198,8 @@ class Unrelated(Axis):
     def combine(self, gains: Array, oversampling: int, receive: bool) -> Array:
         return gains
 
-    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
-        return jnp.broadcast_to(energy.mean(axis=-1, keepdims=True), energy.shape)
+    def blur(self, energy: Array, oversampling: int, width: float, axis: int) -> Array:
+        return jnp.broadcast_to(energy.mean(axis, keepdims=True), energy.shape)
 
 
 def sine_errors(angles: Array, deviations: Array) -> Array:

@@ -10,7 +10,8 @@ _LOWEST_SNR_DB = -300
 
 
 def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    kinds = set(map(type, jax.tree.leaves(value)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.link.axes import Uniform
 from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.scan import AngleGrid, strongest
 from jaxmc.link.sensing.base import FAINT, Sensing
 from jaxmc.link.sensing.entries import Entries
-from jaxmc.prox.linalg import scaled, squared_modulus
+from jaxmc.prox.linalg import scaled, squared_modulus, total
 
 # A comb's delays are taken to be the shortest only if this many fit between its aliases.
 _NARROWEST_WINDOW = 4
@@ -70,20 +71,11 @@ def coverage_of(problem: Problem, geometry: Geometry) -> Coverage:
     sampling = jnp.minimum(pilots / geometry.entries, 1)
     energy = squared_modulus(frame.fft(sensing.spread(values))).ravel()
     # On entries of uniform arrays, every beam has the same image.
-    even = isinstance(sensing, Entries) and math.prod(frame.cells) == geometry.entries
-    cell = jnp.zeros((), jnp.int32) if even and geometry.copies == 1 else strongest(energy)
-    path = frame.ifft(
-        (jnp.arange(energy.size) == cell).astype(values.dtype).reshape(frame.shape[1:])
-    )
-
-    def image_of(matrix: Array) -> Array:
-        image = squared_modulus(frame.fft(matrix)).ravel()
-        image = (image / jnp.maximum(image[cell], 1e-20)).reshape(geometry.bands, -1)
-        # Shifted so that row d is a delay of d cells more than the path's.
-        return jnp.roll(image[::-1], cell // image.shape[1] + 1, axis=0)
-
-    image = jnp.minimum(image_of(sensing.back_project(sensing.measure(path))), 1)
-    others = jnp.maximum(image - 2 * image_of(path), 0)
+    even = isinstance(sensing, Entries) and all(isinstance(a, Uniform) for a in geometry.axes)
+    if even:
+        others = _flat_image(sensing.observed, frame)
+    else:
+        others, path = _image(strongest(energy), sensing, frame, values.dtype)
     period, window, centre = jnp.ones((), real), None, jnp.zeros((), real)
     if geometry.subcarriers is not None:
         cells = _comb_period(others.max(axis=1))
@@ -94,18 +86,41 @@ def coverage_of(problem: Problem, geometry: Geometry) -> Coverage:
 
     # Under random pilots each other beam is exponential, with this mean.
     count, effective = others.size * period, pilots / geometry.copies
-    if isinstance(sensing, Entries) and not (even and geometry.copies == 1):
+    if isinstance(sensing, Entries) and not even:
         seen = squared_modulus(sensing.measure(path))  # weak elements count for less
         effective = jnp.maximum(seen.sum() ** 2 / ((seen**2).sum() + 1e-30), 1)
     floor = (1 - sampling) / effective + 1e-6
-    crowding = ((others / floor) ** 2).sum() - 2 * count
+    crowding = total((others / floor) ** 2) - 2 * count
     # On the few pilots of one polarisation, chance has a longer tail.
     margin = 9 if geometry.copies == 1 else 15
     peaked = others.max() > floor * (math.log(others.size) + margin)
     # The beams of a redundant frame are correlated, and so stray further together.
     regular = peaked | (crowding > 50 * jnp.sqrt(count * others.size / geometry.entries) + 100)
-    aliases = 1 + regular * jnp.where(others > 3 * floor, others, 0).sum()
+    aliases = 1 + regular * total(jnp.where(others > 3 * floor, others, 0))
     return Coverage(sampling, regular, aliases, others.max(), period, window, centre)
+
+
+def _by_delay(image: Array, cell: Array | int, bands: int) -> Array:
+    """Relative to one cell, and shifted so that row d is a delay of d cells more than its own."""
+    image = (image.ravel() / jnp.maximum(image.ravel()[cell], 1e-20)).reshape(bands, -1)
+    return jnp.roll(image[::-1], cell // image.shape[1] + 1, axis=0)
+
+
+def _flat_image(observed: Array, frame: Frame) -> Array:
+    """`_image` of the first beam of uniform arrays, which is the mask's own spectrum."""
+    image = _by_delay(squared_modulus(frame.fft(observed + 0j)), 0, frame.geometry.bands)
+    return jnp.minimum(image, 1).at[0, 0].set(0)
+
+
+def _image(cell: Array, sensing: Sensing, frame: Frame, dtype: np.dtype) -> tuple[Array, Array]:
+    """How like the path in one cell each other beam is through the pilots, and that path."""
+    one_hot = jnp.arange(math.prod(frame.shape)) == cell
+    path = frame.ifft(one_hot.astype(dtype).reshape(frame.shape[1:]))
+    seen, own = (
+        _by_delay(squared_modulus(frame.fft(matrix)), cell, frame.geometry.bands)
+        for matrix in (sensing.back_project(sensing.measure(path)), path)
+    )
+    return jnp.maximum(jnp.minimum(seen, 1) - 2 * own, 0), path
 
 
 def _comb_period(likeness: Array) -> Array:
@@ -200,7 +215,7 @@ def tempered(estimate: Array, problem: Problem, coverage: Coverage, trust: Array
     estimate = jnp.where(jnp.isfinite(estimate).all(), estimate, 0)
     seen = sensing.back_project(sensing.measure(estimate))
     unseen = estimate - seen
-    power = squared_modulus(unseen).mean() / jnp.maximum(1 - coverage.sampling, 0.05)
+    power = total(squared_modulus(unseen)) / unseen.size / jnp.maximum(1 - coverage.sampling, 0.05)
     limit = jnp.where(coverage.regular, 1.5, 4.0)
     if not isinstance(sensing, Entries):
         trust *= jnp.clip(sensing.dimensions() / 12 - 0.4, 0, 1)  # a few beams foretell nothing

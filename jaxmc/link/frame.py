@@ -14,6 +14,7 @@ from jaxmc.link.arrays import Shape
 from jaxmc.link.axes import Axis, Uniform, times
 from jaxmc.link.geometry import Geometry, Side
 from jaxmc.link.manifolds import Manifold
+from jaxmc.prox.linalg import scaled
 
 _LARGEST_CONSTANT = 2**18
 
@@ -68,13 +69,10 @@ class Frame(NamedTuple):
 
         Entry-by-entry shrinkage ignores the mirror, and one FFT call is faster than two.
         """
-        counts = tuple(axis.count for axis in self.geometry.axes)
-        grid = self._transform(matrices.reshape(matrices.shape[:-2] + counts), inverse=False)
-        return grid.reshape(matrices.shape[:-2] + self.shape[1:])
+        return scaled(self._forward(matrices), self._length**-0.5)
 
     def ifft(self, beams: Array) -> Array:
-        grid = self._transform(beams.reshape(beams.shape[:-2] + self.cells), inverse=True)
-        return grid.reshape(beams.shape[:-2] + self.geometry.matrix_shape)
+        return scaled(self._backward(beams), self._length**0.5)
 
     def unmirror(self, beams: Array) -> Array:
         """The output of `fft` as S in H = D_R S D_T^H."""
@@ -85,10 +83,11 @@ class Frame(NamedTuple):
         return beams[..., np.ravel_multi_index(tuple(indices), cells, mode="wrap"), :]
 
     def analyse(self, matrix: Array) -> Array:
-        return self.fft(self._ramps(matrix) * matrix[None])
+        return self._forward(self._ramps(matrix, self._length**-0.5) * matrix[None])
 
     def synthesise(self, coefficients: Array) -> Array:
-        return sum_offsets(self._ramps(coefficients).conj() * self.ifft(coefficients))
+        ramps = self._ramps(coefficients, self._length**0.5)
+        return sum_offsets(ramps.conj() * self._backward(coefficients))
 
     def blur(
         self, energy: Array, width: float, along: Callable[[int], bool] | None = None
@@ -98,8 +97,22 @@ class Frame(NamedTuple):
         for number, axis in enumerate(self.geometry.axes):
             place = number - len(self.cells)
             if self.cells[number] > 1 and (along is None or along(number)):
-                grid = jnp.moveaxis(axis.blur(jnp.moveaxis(grid, place, -1), 1, width), -1, place)
+                grid = axis.blur(grid, 1, width, place)
         return grid.reshape(energy.shape)
+
+    @property
+    def _length(self) -> int:
+        """Of the FFTs, whose scale is folded into a product that is made anyway."""
+        return math.prod(axis.count for axis in self.geometry.axes if isinstance(axis, Uniform))
+
+    def _forward(self, matrices: Array) -> Array:
+        counts = tuple(axis.count for axis in self.geometry.axes)
+        grid = self._transform(matrices.reshape(matrices.shape[:-2] + counts), inverse=False)
+        return grid.reshape(matrices.shape[:-2] + self.shape[1:])
+
+    def _backward(self, beams: Array) -> Array:
+        grid = self._transform(beams.reshape(beams.shape[:-2] + self.cells), inverse=True)
+        return grid.reshape(beams.shape[:-2] + self.geometry.matrix_shape)
 
     def _transform(self, grid: Array, inverse: bool) -> Array:
         axes, uniform = self.geometry.axes, []
@@ -108,19 +121,18 @@ class Frame(NamedTuple):
             if isinstance(axis, Manifold):
                 frame = axis.tight_frame()[0]
                 frame = frame.conj() if number < len(self.geometry.rows.axes) else frame
-                moved = times(jnp.moveaxis(grid, place, -1), frame.conj().T if inverse else frame)
-                grid = jnp.moveaxis(moved, -1, place)
+                grid = times(grid, frame.conj().T if inverse else frame, place)
             elif isinstance(axis, Uniform) and axis.count > 1:
                 uniform.append(place)
         # XLA transforms at most three axes in one call.
         for group in (uniform,) if len(uniform) <= 3 else (uniform[2:], uniform[:2]):
             if group:
-                grid = (jnp.fft.ifftn if inverse else jnp.fft.fftn)(grid, axes=group, norm="ortho")
+                grid = (jnp.fft.ifftn if inverse else jnp.fft.fftn)(grid, axes=group)
         return grid
 
-    def _ramps(self, like: Array) -> Array:
+    def _ramps(self, like: Array, scale: float) -> Array:
         rows, columns = (_steering(side, self.oversampling) for side in self.geometry.sides)
-        shape = -1, *self.geometry.matrix_shape
+        rows, shape = rows * scale, (-1, *self.geometry.matrix_shape)
         if rows.size * columns.size <= _LARGEST_CONSTANT:
             return jnp.asarray(np.einsum("ar,bt->abrt", rows, columns).reshape(shape), like.dtype)
         # The barrier keeps XLA from folding the product into one huge constant.

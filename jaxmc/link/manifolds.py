@@ -46,12 +46,12 @@ class Manifold(Axis):
         atoms = self.dictionary(oversampling).T
         return times(gains, atoms if receive else atoms.conj())
 
-    def blur(self, energy: Array, oversampling: int, width: float) -> Array:
+    def blur(self, energy: Array, oversampling: int, width: float, axis: int) -> Array:
         atoms = self.dictionary(oversampling)
         likeness = np.abs(atoms.conj().T @ atoms / self.count) ** 2
         # Along a line, the likeness falls as exp(-3.3 d^2) over d beams.
         kernel = np.where(likeness > 0.2, likeness ** (1 / (6.6 * width**2)), 0)
-        return times(energy, kernel / kernel.sum(axis=0))
+        return times(energy, kernel / kernel.sum(axis=0), axis)
 
     def tight_frame(self) -> tuple[np.ndarray, float]:
         """The Parseval frame nearest to the coarse dictionary, and the dimension of its span."""

@@ -11,7 +11,7 @@ from jaxmc.link.observation import AnyObservation, BeamObservation
 from jaxmc.link.sensing import whitening
 from jaxmc.link.sensing.base import Sensing
 from jaxmc.link.sensing.entries import Entries
-from jaxmc.prox.linalg import peak, safe_sqrt, scaled, squared_modulus
+from jaxmc.prox.linalg import energy, peak, safe_sqrt, scaled
 
 
 class Problem(NamedTuple):
@@ -27,7 +27,7 @@ class Problem(NamedTuple):
     def misfit(self, matrix: Array) -> Array:
         """The mean power, per pilot, of what a matrix leaves unexplained."""
         residual = self.values - self.sensing.measure(matrix)
-        return squared_modulus(residual).sum() / jnp.maximum(self.sensing.size, 1)
+        return energy(residual) / jnp.maximum(self.sensing.size, 1)
 
 
 def problem_of(observation: AnyObservation, geometry: Geometry) -> tuple[Problem, Array]:
@@ -111,7 +111,7 @@ def at_unit_power(problem: Problem) -> tuple[Problem, Array]:
     """
     values, sensing, noise_var = problem
     largest = peak(values)
-    power = squared_modulus(scaled(values, 1 / largest)).sum() / jnp.maximum(sensing.size, 1)
+    power = energy(scaled(values, 1 / largest)) / jnp.maximum(sensing.size, 1)
     scale = largest * safe_sqrt(power)
     divisor = jnp.where(scale > 0, scale, 1)
     if noise_var is not None:

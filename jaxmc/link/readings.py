@@ -1,11 +1,12 @@
 """Noticing that an array's elements are numbered for another shape than the one given.
 
-Each reading of the element count fits a few paths greedily, with about as many free parameters.
-This is NumPy, so that no reading costs a compilation.
+The likeliest readings of the element count each fit a few paths greedily, with about as many
+free parameters. This is NumPy, so that no reading costs a compilation.
 """
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import Observation
 
 _MOST_CHANNELS, _MOST_ENTRIES, _MOST_SUBCARRIERS = 24, 2**13, 8
-_CHANNELS_FOR_ONE_PATH = 8
+_ROWS, _SPREAD_FLOOR, _SPREAD_MARGIN = 2, 0.1, 0.008
 _FREEDOM = 14  # complex parameters that a fit may spend
 # Another reading must leave this much less unexplained, in nats, and by this many deviations.
 _LEAST_GAIN, _LEAST_SCORE = 0.1, 2.2
@@ -42,26 +43,25 @@ def better_readings(observation: Observation, geometry: Geometry) -> dict[str, A
         return {}
     arrays, found = {"rx": geometry.rx, "tx": geometry.tx}, {}
     for end in sorted(arrays, key=lambda end: -arrays[end].elements):
+        if arrays[end].elements < 4:
+            continue
 
-        def left(array: AntennaArray, freedom: float, end: str = end) -> np.ndarray:
-            link = Geometry(**arrays | {end: array}, subcarriers=bands)
-            used = slice(None if freedom else _CHANNELS_FOR_ONE_PATH)
-            return _unexplained(values[used], mask[used], link, freedom)
+        def left(array: AntennaArray, end: str = end) -> np.ndarray:
+            return _unexplained(values, mask, Geometry(**arrays | {end: array}, subcarriers=bands))
 
-        given = arrays[end]
-        # One path for each reading picks the finalists.
-        first_path = {a: left(a, 0).mean() for a in (*_readings(given.elements), given)}
+        given, rows = arrays[end], _strongest_rows(values, arrays, end)
+        spread = {array: _spread(rows, array) for array in (*_readings(given.elements), given)}
         leaders = sorted(
-            (a for a in first_path if first_path[a] < first_path[given] - 0.005),
-            key=first_path.__getitem__,
+            (a for a in spread if a != given and spread[a] < spread[given] + _SPREAD_MARGIN),
+            key=spread.__getitem__,
         )
         finalists = [
             a for copies in (1, 2) for a in [a for a in leaders if a.polarizations == copies][:2]
         ]
         if not finalists:
             continue
-        own = left(given, _FREEDOM)
-        gains = {array: own - left(array, _FREEDOM) for array in finalists}
+        own = left(given)
+        gains = {array: own - left(array) for array in finalists}
         best = max(gains, key=lambda array: gains[array].mean() - _TIE * array.polarizations)
         doubt = max(gains[best].std(), 0.2) / math.sqrt(len(own))
         needed = max(_LEAST_GAIN, _LEAST_SCORE * doubt)
@@ -85,12 +85,41 @@ def _readings(count: int) -> list[AntennaArray]:
     return found
 
 
-def _unexplained(
-    values: np.ndarray, mask: np.ndarray, link: Geometry, freedom: float
-) -> np.ndarray:
-    """Per channel, the logarithm of the energy that matching pursuit leaves. At least one path."""
+def _strongest_rows(values: np.ndarray, arrays: dict[str, AntennaArray], end: str) -> np.ndarray:
+    """What one end's elements see in the strongest few beams of the other end and of the band."""
+    axes = arrays["tx" if end == "rx" else "rx"]._axes
+    own_last = values.swapaxes(-1, -2) if end == "rx" else values
+    count = own_last.shape[-1]
+    grid = own_last.reshape(len(values), -1, *(axis.count for axis in axes), count)
+    uniform = [1] + [n for n, axis in enumerate(axes, 2) if axis.copies == 1]
+    rows = _fftn(grid, None, uniform).reshape(len(values), -1, count)
+    order = np.argsort(-_energy(rows).sum(axis=-1), axis=1)[:, :_ROWS]
+    return np.take_along_axis(rows, order[..., None], axis=1).reshape(-1, count)
+
+
+def _spread(rows: np.ndarray, array: AntennaArray) -> float:
+    """The flatness of the rows' spectra under one reading. It picks the finalists, cheaply."""
+    grid = rows.reshape(-1, *(axis.count for axis in array._axes))
+    uniform = [n for n, axis in enumerate(array._axes, 1) if axis.copies == 1]
+    spectra = _fftn(grid, [2 * grid.shape[n] for n in uniform], uniform)
+    energy = _energy(spectra).reshape(len(rows), -1)
+    return float(
+        np.log(energy / (energy.mean(axis=1, keepdims=True) + 1e-30) + _SPREAD_FLOOR).mean()
+    )
+
+
+def _fftn(values: np.ndarray, sizes: list[int] | None, axes: Sequence[int]) -> np.ndarray:
     import scipy.fft  # slow to import, and clean channels never come here
 
+    return scipy.fft.fftn(values, sizes, axes)
+
+
+def _energy(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def _unexplained(values: np.ndarray, mask: np.ndarray, link: Geometry) -> np.ndarray:
+    """Per channel, the logarithm of the energy that matching pursuit leaves. At least one path."""
     axes = [axis for axis in link.axes if axis.count > 1]
     shape = len(values), *(axis.count for axis in axes)
     residual, mask = values.reshape(shape).astype(np.complex64), mask.reshape(shape)
@@ -98,16 +127,16 @@ def _unexplained(
     copied = tuple(n for n, axis in enumerate(axes, 1) if axis.copies > 1)
     sizes = [2 * shape[n] for n in uniform]
     pilots = np.maximum(mask.sum(axis=uniform, keepdims=True), 1).astype(np.float32)
-    paths = max(freedom / (link.copies + link.dimensions / 2), 1)
+    paths = max(_FREEDOM / (link.copies + link.dimensions / 2), 1)
     levels = []
     for _ in range(int(paths) + (paths > int(paths))):
-        energy = (np.abs(scipy.fft.fftn(residual, sizes, uniform)) ** 2 / pilots).sum(axis=copied)
+        energy = (_energy(_fftn(residual, sizes, uniform)) / pilots).sum(axis=copied)
         peaks = np.unravel_index(energy.reshape(len(energy), -1).argmax(axis=1), sizes)
         atom = mask.astype(np.complex64)
         for n, peak, size in zip(uniform, peaks, sizes, strict=True):
             steps = np.exp(2j * np.pi * np.outer(peak, np.arange(shape[n])) / size)
             atom *= np.expand_dims(steps, [k for k in range(1, len(shape)) if k != n])
         residual -= atom * ((residual * atom.conj()).sum(axis=uniform, keepdims=True) / pilots)
-        levels.append(np.log((np.abs(residual) ** 2).reshape(len(values), -1).sum(axis=1) + 1e-6))
+        levels.append(np.log(_energy(residual).reshape(len(values), -1).sum(axis=1) + 1e-6))
     share = paths - int(paths)
     return levels[int(paths) - 1] * (1 - share) + levels[-1] * share

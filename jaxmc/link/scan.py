@@ -94,8 +94,8 @@ class AngleGrid(NamedTuple):
     def blur(self, energy: Array, width: float) -> Array:
         """Average a map over neighbouring atoms, `width` beams wide, and over polarisations."""
         grid = energy.reshape(self.shape)
-        for axis in self.geometry.axes:
-            grid = axis.blur(jnp.moveaxis(grid, 0, -1), self.oversampling, width)
+        for number, axis in enumerate(self.geometry.axes):
+            grid = axis.blur(grid, self.oversampling, width, number)
         return grid.ravel()
 
     def _correlate(self, values: Array, axes: list[tuple[Axis, bool]]) -> Array:

@@ -10,6 +10,7 @@ from jax.custom_batching import sequential_vmap
 
 # Below this inner size, splitting into real parts costs more than the faster kernel saves.
 _SMALLEST_REAL_PRODUCT = 32
+_LARGEST_PLAIN_SUM, _LANES = 1024, 32
 
 
 def adjoint(matrix: Array) -> Array:
@@ -19,6 +20,19 @@ def adjoint(matrix: Array) -> Array:
 def squared_modulus(x: Array) -> Array:
     """|x|^2, with a finite derivative at zero."""
     return x.real**2 + x.imag**2
+
+
+def total(x: Array) -> Array:
+    """The sum of a real array. A product with ones is several times faster than XLA's reduction."""
+    if x.size <= _LARGEST_PLAIN_SUM or x.size % _LANES:
+        return x.sum()
+    rows = x.reshape(-1, _LANES)
+    return jnp.matmul(jnp.ones(len(rows), x.dtype), rows, precision="highest").sum()
+
+
+def energy(x: Array) -> Array:
+    """The squared Frobenius norm."""
+    return total(squared_modulus(x))
 
 
 def scaled(x: Array, factor: Array | float) -> Array:
@@ -103,8 +117,7 @@ def spectral_norm(matrix: Array) -> Array:
     wide = scaled(wide, 1 / scale)
     _, vectors = eigh(jax.lax.stop_gradient(product(wide, adjoint(wide))))
     # The norm is stationary in its own singular vector, which therefore needs no derivative.
-    energy = squared_modulus(product(adjoint(vectors[:, -1:]), wide)).sum()
-    return scale * safe_sqrt(energy)
+    return scale * safe_sqrt(energy(product(adjoint(vectors[:, -1:]), wide)))
 
 
 def safe_sqrt(x: Array) -> Array:

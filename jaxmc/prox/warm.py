@@ -3,9 +3,10 @@
 The old vectors nearly diagonalise the new Gram matrix. One rotation brings them closer, and the
 Daleckii-Krein formula covers what is left to first order. That takes ten matrix products, which
 cost about half of a decomposition. Its error is estimated in every call, and the decomposition is
-made after all unless that error is at the level of single precision's rounding.
+made after all unless what will remain of that error is near single precision's rounding.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import ArrayLike
 
 from jaxmc.prox.linalg import (
     adjoint,
+    energy,
     hermitian_product,
     one_at_a_time,
     product,
@@ -27,7 +29,9 @@ _TOLERANCE = 1e-5
 # Keeps each angle below a tenth, since all pairs of vectors turn at once.
 _DAMPING = 25
 # The first iterates change too much to be worth a try.
-_FIRST_TRY, _LONGEST_WAIT = 10, 8
+_FIRST_TRY, _LONGEST_WAIT = 5, 8
+# In nats a call: a little less than the rate at which the paper's iteration forgets an error.
+_FORGETTING, _MOST_SLACK = 0.05, 5.0
 # Outside these limits the products save nothing: large matrices have crowded singular values.
 _FEWEST_CALLS, _SHORTEST_SIDE, _LONGEST_SIDE = 40, 32, 80
 
@@ -37,15 +41,21 @@ class WarmStart(NamedTuple):
 
     vectors: Array
     wait: Array
+    slack: Array  # the logarithm of the factor by which an error may pass the tolerance
 
 
-def first_start(like: Array, calls: int) -> WarmStart | None:
-    """For a sequence of this many matrices; None where warm starts do not pay."""
+def first_start(like: Array, calls: int, forgets: Array | bool = False) -> WarmStart | None:
+    """For a sequence of this many matrices; None where warm starts do not pay.
+
+    An iteration that `forgets` its early errors may make larger ones there.
+    """
     short, long = sorted(like.shape)
     pays = calls >= _FEWEST_CALLS and short >= _SHORTEST_SIDE and long <= _LONGEST_SIDE
     if not pays or like.dtype != jnp.complex64 or jax.default_backend() != "cpu":
         return None
-    return WarmStart(jnp.eye(short, dtype=like.dtype), jnp.asarray(_FIRST_TRY, like.real.dtype))
+    slack = forgets * min(_FORGETTING * calls, _MOST_SLACK)
+    figures = (jnp.asarray(figure, like.real.dtype) for figure in (_FIRST_TRY, slack))
+    return WarmStart(jnp.eye(short, dtype=like.dtype), *figures)
 
 
 def shrink_from(
@@ -74,10 +84,12 @@ def _shrink_wide(start: WarmStart, matrix: Array, threshold: Array) -> tuple[Arr
     shrunk, vectors, error = jax.lax.cond(
         due, lambda: extrapolate(start.vectors, matrix, threshold), skip
     )
-    shrunk, vectors = jax.lax.cond(error < _TOLERANCE, lambda: (shrunk, vectors), decompose)
+    miss = error / (_TOLERANCE * jnp.exp(start.slack))
+    shrunk, vectors = jax.lax.cond(miss < 1, lambda: (shrunk, vectors), decompose)
     # The wider the miss, the longer the iteration needs to settle.
-    pause = jnp.fmin(jnp.maximum(2 * jnp.log2(error / _TOLERANCE) - 2, 0), _LONGEST_WAIT)
-    return shrunk, WarmStart(vectors, jnp.where(due, pause, start.wait - 1))
+    pause = jnp.fmin(jnp.maximum(2 * jnp.log2(miss) - 2, 0), _LONGEST_WAIT)
+    slack = jnp.maximum(start.slack - _FORGETTING, 0)
+    return shrunk, WarmStart(vectors, jnp.where(due, pause, start.wait - 1), slack)
 
 
 @_shrink_wide.defjvp
@@ -90,7 +102,7 @@ def _shrink_wide_jvp(
 
 
 class _Rotated(NamedTuple):
-    """vectors^H matrix, with the diagonal and the rest of its Gram matrix."""
+    """Row vectors times the matrix, with the diagonal and the rest of its Gram matrix."""
 
     rows: Array
     squares: Array
@@ -98,7 +110,7 @@ class _Rotated(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Array, matrix: Array) -> "_Rotated":
-        rows = product(adjoint(vectors), matrix)
+        rows = product(vectors, matrix)
         gram = hermitian_product(rows, rows)
         return cls(rows, jnp.diag(gram).real, jnp.where(jnp.eye(len(gram), dtype=bool), 0, gram))
 
@@ -110,39 +122,41 @@ class _Rotated(NamedTuple):
 def extrapolate(vectors: Array, matrix: Array, threshold: Array) -> tuple[Array, Array, Array]:
     """The shrunk matrix, better vectors, and the relative error, which is NaN out of range."""
     unit = scaled(matrix, 1 / threshold)
-    vectors, skew = _turn(vectors, _Rotated.of(vectors, unit))
-    rotated = _Rotated.of(vectors, unit)
+    turned, skew = _turn(adjoint(vectors), _Rotated.of(adjoint(vectors), unit))
+    vectors, rotated = adjoint(turned), _Rotated.of(turned, unit)
 
     one = jnp.ones_like(threshold)
     sigma = jnp.sqrt(jnp.maximum(rotated.squares, jnp.finfo(one.dtype).eps))
     ratio = jnp.minimum(1 / sigma, 1)
     slopes = divided_differences(Spectrum(one, vectors, sigma, one, ratio, 1 - ratio), 0 * one)
     inner = product(scaled(rotated.coupling, slopes) + jnp.diag(1 - ratio), rotated.rows)
-    error = _remainder(rotated) / (squared_modulus(inner).sum() + 1e-30) + skew
+    error = _remainder(rotated) / (energy(inner) + 1e-30) + skew
     return scaled(product(vectors, inner), threshold), vectors, jnp.sqrt(error)
 
 
 def _turn(vectors: Array, rotated: _Rotated) -> tuple[Array, Array]:
-    """Jacobi rotations of all pairs at once. Also a bound on the squared loss of orthogonality."""
+    """Jacobi rotations of all pairs of rows at once. Also a bound on their squared skewness."""
     gaps, identity = rotated.gaps, jnp.eye(len(vectors), dtype=vectors.dtype)
     spread = gaps**2 + _DAMPING * squared_modulus(rotated.coupling)
     angles = scaled(rotated.coupling, gaps / (spread + 1e-30))
-    vectors = product(vectors, identity + angles - scaled(hermitian_product(angles, angles), 0.5))
+    vectors = product(identity - angles - scaled(hermitian_product(angles, angles), 0.5), vectors)
     # A Newton-Schulz step, which squares the defect.
-    defect = identity - hermitian_product(adjoint(vectors), adjoint(vectors))
-    return product(vectors, identity + scaled(defect, 0.5)), squared_modulus(defect).sum() ** 2 / 16
+    defect = identity - hermitian_product(vectors, vectors)
+    return product(identity + scaled(defect, 0.5), vectors), energy(defect) ** 2 / 16
 
 
 def _remainder(rotated: _Rotated) -> Array:
     """The squared size of what the first order leaves out, at a threshold of 1."""
-    energy = squared_modulus(rotated.coupling)
+    coupled = squared_modulus(rotated.coupling)
     above = rotated.squares > 1
-    nearness = jax.lax.rsqrt(rotated.gaps**2 + energy + 1e-30)
+    nearness = jax.lax.rsqrt(rotated.gaps**2 + coupled + 1e-30)
     # Second divided differences of the gain: large across its kink, small above, zero below.
     smooth = jnp.where(above, 3 / 8 / jnp.maximum(rotated.squares, 1) ** 2, 0)
     across = above[:, None] != above[None, :]
     curvature = jnp.where(across, nearness / 2, jnp.maximum(smooth[:, None], smooth[None, :]))
-    second_order = (curvature**2 * energy).sum(axis=1) @ energy.sum(axis=1)
+    # Faster than a reduction, and these matrices are symmetric.
+    sums = functools.partial(jnp.matmul, jnp.ones_like(smooth), precision="highest")
+    second_order = (sums(curvature**2 * coupled) * sums(coupled)).sum()
     # The coupling can carry an eigenvalue over the kink although its diagonal entry stays put.
-    overshoot = (energy * nearness).sum(axis=1) - jnp.abs(rotated.squares - 1)
+    overshoot = sums(coupled * nearness) - jnp.abs(rotated.squares - 1)
     return second_order + (jnp.maximum(overshoot, 0) ** 2).sum() / 4

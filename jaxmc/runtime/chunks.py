@@ -20,6 +20,7 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 4096, 2**20
 _LARGEST_CPU_CHUNK = 16
 _CALL_ENTRIES = 8 * _CPU_ENTRIES
 _XLA_ALIGNMENT = 64
+_MANY_ITEMS = 8  # for each worker
 
 Batch = Any  # a pytree whose leaves share their first axis
 
@@ -29,6 +30,11 @@ def chunk_size(entries: int) -> int:
     if jax.default_backend() != "cpu":
         return max(1, _ACCELERATOR_ENTRIES // entries)
     return int(np.clip(_CPU_ENTRIES // entries, 1, _LARGEST_CPU_CHUNK))
+
+
+def rounds_for(entries: int) -> int:
+    """How many chunks of this many entries one call on the CPU works through, at most."""
+    return int(np.clip(_CALL_ENTRIES // entries, 1, _CALL_ENTRIES // _CPU_ENTRIES))
 
 
 def _local_mesh() -> Mesh:
@@ -116,8 +122,7 @@ def map_matrices(
         share = -(-count // jax.local_device_count())
         chunk = min(chunk, 1 << (share - 1).bit_length())
         return map_compiled(function, shared, take, count, chunk, static)
-    rounds = int(np.clip(_CALL_ENTRIES // (chunk * entries), 1, _CALL_ENTRIES // _CPU_ENTRIES))
-    return map_compiled(function, shared, take, count, chunk, static, rounds)
+    return map_compiled(function, shared, take, count, chunk, static, rounds_for(chunk * entries))
 
 
 def map_each(
@@ -126,6 +131,8 @@ def map_each(
     """Gather `solve` over single items, for functions that compile and decide as they go."""
     devices = jax.local_devices()
     workers = max(core_count() if jax.default_backend() == "cpu" else 1, len(devices))
+    if count >= _MANY_ITEMS * workers:
+        workers *= 2  # a core would idle while its worker waits to run Python between two programs
 
     def call(indices: np.ndarray) -> Batch:
         # Each device compiles for itself, which on the CPU would buy nothing.

@@ -1,11 +1,11 @@
 """Keeping compiled programs within the kernel's limit on memory mappings.
 
-XLA maps every kernel on its own, and the process crashes when Linux refuses one more. With the
-usual limit that takes about fifteen shapes under `auto`.
+XLA maps every kernel on its own, and the process crashes when Linux refuses one more.
 """
 
+import contextlib
 import gc
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 
 import jax
@@ -16,13 +16,14 @@ _FULLEST = 0.6
 _compiled: set[Hashable] = set()
 
 
-def is_new(program: Hashable) -> bool:
+@contextlib.contextmanager
+def first_use(program: Hashable) -> Iterator[bool]:
     """Whether `program` has yet to be compiled. If so, this makes room for it."""
-    if program in _compiled:
-        return False
-    make_room()
+    new = program not in _compiled
+    if new:
+        make_room()
+    yield new
     _compiled.add(program)
-    return True
 
 
 def make_room() -> None:

@@ -22,7 +22,7 @@ from jaxmc.simulation.channels import (
 _SHARES = (0.3, 0.12, 0.54, 0.04)
 _MOST_CLEAN_PATHS = 10
 _MOST_RAYS = 64
-_MOST_CLUSTERS = 24
+_FEWEST_SCATTERED, _MOST_CLUSTERS = 6, 24
 _UNCALIBRATED_SHARE = 0.15
 _BAND_STREAM = 0xFFFF_0011
 
@@ -44,6 +44,12 @@ def draw_mixed(key: Array, geometry: Geometry) -> Array:
             lambda: complex_normal(key, geometry.channel_shape),
         ],
     )
+    return channel if geometry.subcarriers is None else _as_received(key, channel)
+
+
+def draw_scattered(key: Array, geometry: Geometry) -> Array:
+    """Of the mixture's clustered channels, those with several clusters."""
+    channel = _clusters(key, geometry, _FEWEST_SCATTERED)
     return channel if geometry.subcarriers is None else _as_received(key, channel)
 
 
@@ -86,7 +92,7 @@ def _rays(key: Array, geometry: Geometry, fewest: int, most: int, power_std_db: 
     return _delayed(key, paths._replace(gains=gains), geometry, 1)
 
 
-def _clusters(key: Array, geometry: Geometry) -> Array:
+def _clusters(key: Array, geometry: Geometry, fewest: int = 1) -> Array:
     keys = iter(jax.random.split(key, 8))
 
     def uniform(low: float, high: float, shape: tuple[int, ...] = ()) -> Array:
@@ -97,7 +103,7 @@ def _clusters(key: Array, geometry: Geometry) -> Array:
     centre = uniform(-60, 60, (2,))
     k_factor = 10 ** (uniform(-3, 18) / 10)
     scattering = Scattering(
-        clusters=jnp.floor(uniform(1, math.sqrt(_MOST_CLUSTERS + 1)) ** 2),
+        clusters=jnp.floor(uniform(math.sqrt(fewest), math.sqrt(_MOST_CLUSTERS + 1)) ** 2),
         ray_spread=(ray_spread[0], ray_spread[1]),
         line_of_sight_share=(uniform(0, 1) < 0.35) * k_factor / (1 + k_factor),
         power_std_db=uniform(2, 11),

@@ -27,10 +27,10 @@ from jaxmc.link.paths import Paths, path_channel
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.simulation import channels
 from jaxmc.simulation.beams import check_codebook, codebook, observe_through
-from jaxmc.simulation.mixture import draw_mixed
+from jaxmc.simulation.mixture import draw_mixed, draw_scattered
 from jaxmc.simulation.pilots import check_pilots, draw_mask, observe_one, realization_keys
 
-CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "authors")
+CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "scattered", "authors")
 _MOST_ANTENNAS = 4096
 _MOST_PATHS = 10**6
 _PAPER_PILOTS = 800
@@ -51,7 +51,8 @@ class Scenario:
             With beams, how many of their pairs; all if left out.
         snr_db: The noise variance is 10^(-snr_db / 10).
         model: "paths" (the paper's), "clustered", "gaussian" (independent entries), "mixed"
-            (a random kind per realization) or "authors" (that of the authors' program).
+            (a random kind per realization), "scattered" (many clusters of random widths) or
+            "authors" (that of the authors' program).
         spread_deg: The standard deviation of ray angles within a cluster.
         k_factor_db: Power of the line of sight over that of the clusters; None for none.
         subcarriers: Makes the link wideband, with channels of shape (subcarriers, rx, tx).
@@ -189,6 +190,8 @@ def draw_channel(key: Array, scenario: Scenario, dtype: DTypeLike = jnp.complex6
         return channels.complex_normal(key, geometry.channel_shape).astype(dtype)
     if scenario.model == "mixed":
         return draw_mixed(key, geometry).astype(dtype)
+    if scenario.model == "scattered":
+        return draw_scattered(key, geometry).astype(dtype)
     real = jnp.finfo(dtype).dtype
     paths = jax.tree.map(
         lambda x: x.astype(jnp.result_type(x, real)), draw_scenario_paths(key, scenario)

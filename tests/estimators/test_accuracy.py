@@ -23,7 +23,7 @@ def test_learned_models_beat_the_paper_at_the_grids_corners(pilots, snr_db):
     methods = "paper,unrolled,fast,adaptive"
     found = scores(methods, pilots=pilots, snr_db=snr_db, realizations=24)
     assert found["unrolled"] < found["paper"] - 2
-    assert found["fast"] < found["paper"] - 3
+    assert found["fast"] < found["paper"] - 6
     assert found["adaptive"] < found["paper"] - 12
 
 

@@ -57,27 +57,21 @@ def error_on_a_band(folder, name, method="auto"):
     return setups.mean_db(jaxmc.estimate(observation, method, wideband=True), channels)
 
 
-MISSED = pytest.mark.xfail(reason="auto reaches -18.1 dB on these draws")
-
-
-@pytest.mark.parametrize(
-    ("name", "most_db"), [pytest.param("cdl_c", -18.2, marks=MISSED), ("umi", -16.6)]
-)
+@pytest.mark.parametrize(("name", "most_db"), [("cdl_c", -18.2), ("umi", -16.6)])
 @pytest.mark.slow
 def test_sionnas_bands(shared_channels, name, most_db):
     assert error_on_a_band(shared_channels, name) < most_db
 
 
 @pytest.mark.slow
-def test_auto_on_a_band_is_level_with_the_narrowband_network_on_it(shared_channels):
+def test_auto_on_a_band_beats_the_narrowband_network_on_it(shared_channels):
     narrowband = error_on_a_band(shared_channels, "cdl_c", jaxmc.load_model("adaptive"))
-    assert error_on_a_band(shared_channels, "cdl_c") < narrowband + 0.1
+    assert error_on_a_band(shared_channels, "cdl_c") < narrowband
 
 
 @pytest.mark.parametrize(
     ("name", "most_db"), [("line", -19), ("plane", -17), ("distributed", -17.5)]
 )
-@pytest.mark.filterwarnings("ignore:The rx array is taken")  # it is no half-wavelength line
 @pytest.mark.slow
 def test_measured_channels_with_an_unknown_array(shared_channels, name, most_db):
     channels = setups.leuven(shared_channels, name)

@@ -221,7 +221,9 @@ def test_fine_tuning_starts_from_a_shipped_model_and_improves_it(tmp_path):
         jaxmc.train(start="fast", layers=9, **options)
 
 
-@pytest.mark.parametrize("name", ["unrolled", "constant", "paper-tuned", "adaptive", "fast"])
+@pytest.mark.parametrize(
+    "name", ["unrolled", "constant", "paper-tuned", "adaptive", "fast", "scattered"]
+)
 def test_shipped_models_were_made_by_their_recipes(name):
     recipe = Recipe.load(Path(__file__).parents[2] / "training" / f"{name}.toml", {})
     assert jaxmc.load_model(name).recipe == _recorded(recipe)

@@ -7,6 +7,7 @@ import pytest
 from helpers import complex_normal, relative_error, slow
 
 from jaxmc import AntennaArray, BeamObservation, Observation
+from jaxmc.link.axes import times
 from jaxmc.link.batch import aligned, checked
 from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
@@ -86,3 +87,11 @@ def test_frames_and_grids_have_their_adjoints(double, name):
         coefficients = complex_normal(rng, *shape)
         left = np.vdot(coefficients, jax.jit(forward)(matrix))
         assert left == pytest.approx(np.vdot(jax.jit(adjoint)(coefficients), matrix), rel=1e-9)
+
+
+@pytest.mark.parametrize("axis", [0, 1, -2, -1])
+def test_a_constant_matrix_acts_along_any_axis(axis):
+    array = np.random.default_rng(0).normal(size=(2, 3, 4, 5)).astype(np.float32)
+    matrix = np.random.default_rng(1).normal(size=(array.shape[axis], 7))
+    expected = np.moveaxis(np.moveaxis(array, axis, -1) @ matrix, -1, axis)
+    assert relative_error(times(jnp.asarray(array), matrix, axis), expected) < 1e-6

@@ -6,7 +6,7 @@ from helpers import complex_normal, numpy_shrink, relative_error, with_spectrum
 
 import jaxmc
 from jaxmc.prox.entries import soft_threshold_parts
-from jaxmc.prox.linalg import hermitian_product, product
+from jaxmc.prox.linalg import energy, hermitian_product, product
 from jaxmc.prox.singular import shrink_spectrum
 from jaxmc.prox.subspace import shrink_low_rank, start_low_rank
 
@@ -20,6 +20,12 @@ def test_products_match_numpy(shape):
     assert relative_error(product(left, right), left @ right) < 1e-14
     weighted = left * weights.real
     assert relative_error(hermitian_product(weighted, left), weighted @ left.conj().T) < 1e-14
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (33, 37), (4, 16, 64)])
+def test_energy_matches_numpy_on_either_route(shape):
+    x = complex_normal(np.random.default_rng(0), *shape)
+    assert energy(jnp.asarray(x)) == pytest.approx(np.vdot(x, x).real, rel=1e-13)
 
 
 def test_svt_minimises_its_objective():

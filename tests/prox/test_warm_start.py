@@ -21,7 +21,7 @@ shrink = jax.jit(shrink_from)
 
 
 def ready(vectors):
-    return WarmStart(jnp.asarray(vectors, jnp.complex64), jnp.float32(0))
+    return WarmStart(jnp.asarray(vectors, jnp.complex64), jnp.float32(0), jnp.float32(0))
 
 
 def own_vectors(matrix):
@@ -37,7 +37,7 @@ def test_any_drift_gives_the_exact_result(spectrum, drift):
     vectors = own_vectors(matrix)
     for _ in range(25):
         matrix = matrix + drift * complex_normal(rng, *SHAPE)
-        found, (vectors, _) = shrink(ready(vectors), matrix.astype(np.complex64), np.float32(1))
+        found, (vectors, *_) = shrink(ready(vectors), matrix.astype(np.complex64), np.float32(1))
         assert relative_error(found, numpy_shrink(matrix, 1.0)) < 3e-5
 
 
@@ -46,7 +46,7 @@ def test_only_a_large_change_is_decomposed(drift, decomposes):
     rng = np.random.default_rng(1)
     before = with_spectrum(rng, SHAPE, SPECTRA["spread"])
     after = (before + drift * complex_normal(rng, *SHAPE)).astype(np.complex64)
-    _, (vectors, wait) = shrink(ready(own_vectors(before)), after, np.float32(1))
+    _, (vectors, wait, _) = shrink(ready(own_vectors(before)), after, np.float32(1))
     first, *_, last = np.linalg.norm(vectors.conj().T @ after.T, axis=1)
     assert (first < last, wait > 0) == (decomposes, decomposes)
 
@@ -78,6 +78,16 @@ def test_single_precision_follows_double_at_any_snr(method):
             jaxmc.estimate(observation, method, precision=name) for name in ("single", "double")
         )
         assert max(map(relative_error, single, double)) < 3e-5
+
+
+@pytest.mark.parametrize(("pilots", "snr_db"), [(400, 0), (400, 30), (800, 20)])
+@pytest.mark.slow
+def test_the_papers_iteration_forgets_its_early_errors(pilots, snr_db):
+    _, observation = jaxmc.simulate(jax.random.key(5), jaxmc.Scenario(64, 64, 2, pilots, snr_db), 4)
+    single, double = (
+        jaxmc.estimate(observation, "paper", precision=name) for name in ("single", "double")
+    )
+    assert max(map(relative_error, single, double)) < 1e-5
 
 
 def test_the_gradient_is_that_of_the_decomposition():

@@ -82,19 +82,30 @@ def test_an_accelerator_pads_a_small_batch_by_less_than_half(monkeypatch, count,
     assert taken == calls
 
 
+def is_new(program):
+    with mappings.first_use(program) as new:
+        return new
+
+
 def test_compiled_programs_are_dropped_before_the_kernel_refuses_more(tmp_path, monkeypatch):
     dropped = []
     monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
     for name, path in ("_MAPS", tmp_path / "maps"), ("_LIMIT", tmp_path / "limit"):
         monkeypatch.setattr(mappings, name, path)
     monkeypatch.setattr(mappings, "_compiled", set())
-    assert mappings.is_new("without such files")
+    assert is_new("without such files")
     (tmp_path / "limit").write_text("10\n")
     (tmp_path / "maps").write_text("one\n" * 5)
-    assert mappings.is_new("first")
+    assert is_new("first")
     (tmp_path / "maps").write_text("one\n" * 9)
-    assert not mappings.is_new("first")
+    assert not is_new("first")
     assert not dropped
-    assert mappings.is_new("second")
+    assert is_new("second")
     assert dropped
-    assert mappings.is_new("first")
+    assert is_new("first")
+
+
+def test_a_program_whose_first_use_was_cut_short_is_still_new():
+    with pytest.raises(KeyboardInterrupt), mappings.first_use("cut short"):
+        raise KeyboardInterrupt
+    assert is_new("cut short")

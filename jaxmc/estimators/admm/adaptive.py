@@ -19,7 +19,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.sensing.entries import Entries
 from jaxmc.prox.entries import shrinkage_gain
-from jaxmc.prox.linalg import scaled, squared_modulus
+from jaxmc.prox.linalg import scaled, squared_modulus, total
 from jaxmc.prox.subspace import LowRank, shrink_low_rank
 
 _FEATURES = 15
@@ -182,7 +182,7 @@ class AdaptiveNetwork:
                 gains *= jnp.repeat(coverage.window, gains.shape[1] // len(coverage.window))[
                     None, :, None
                 ]
-            kept.append(gains.mean())
+            kept.append(total(gains) / gains.size)
             s = scaled(coefficients, gains)
             return s, frame.synthesise(s)
 

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.estimators.controller import Layout, Weights, slot
+from jaxmc.link.axes import times
 from jaxmc.link.frame import Frame, sum_offsets
 
 # Blur widths, in beams, of the neighbourhoods that shrinkage consults.
 _NEAR, _WIDE, _ALONG_ONE_END = 0.9, 3.0, 1.2
 _VIEWS, _HIDDEN = 12, 8
+_TYPICAL_LEVEL = 0.7
 
 
 class Attention(NamedTuple):
@@ -31,9 +34,12 @@ class DelayReader:
     """
 
     def __init__(self, weights: Weights, features: Array, depth: Array) -> None:
-        self.first, self.last = weights["reader/first/kernel"], weights["reader/last/kernel"]
+        first, last = weights["reader/first/kernel"], weights["reader/last/kernel"]
         state = jnp.concatenate([features, jnp.stack([jnp.ones_like(depth), 2 * depth - 1])])
-        self.bias = jnp.matmul(state, weights["reader/bias"], precision="highest")
+        bias = jnp.matmul(state, weights["reader/bias"], precision="highest")
+        # Built by rows, since XLA would fold a transpose into a slower kind of product.
+        self.first = jnp.column_stack([first.T, bias - _TYPICAL_LEVEL * first.sum(axis=0)])
+        self.last = jnp.stack(list(last.T))
 
     @staticmethod
     def layout(features: int) -> Layout:
@@ -48,7 +54,9 @@ class DelayReader:
         geometry, rows = frame.geometry, len(frame.geometry.rows.axes)
         offsets = frame.oversampling if geometry.bands > 1 else 1
         groups = energy.reshape(offsets, -1, *energy.shape[1:])
-        fine = sum_offsets(groups.swapaxes(0, 1)) / groups.shape[1]
+        fine = _mean_of_rows(groups.reshape(offsets, groups.shape[1], -1)).reshape(
+            offsets, *energy.shape[1:]
+        )
         along_rx = frame.blur(fine, _ALONG_ONE_END, lambda axis: 0 < axis < rows)
         along_tx, both = (
             frame.blur(x, _ALONG_ONE_END, lambda a: a >= rows) for x in (fine, along_rx)
@@ -64,11 +72,20 @@ class DelayReader:
             no_delay,
         ]
         maps += [no_rx.mean(3, keepdims=True), *(no_delay.mean(a, keepdims=True) for a in (2, 3))]
-        views = [jnp.log1p(x) for x in maps] + [x.reshape(1, *shape[1:]) for x in (near, wide)]
-        stacked = jnp.stack([jnp.broadcast_to(view, cube.shape).ravel() for view in views]) - 0.7
-        hidden = jnp.matmul(self.first.T, stacked, precision="highest") + self.bias[:, None]
-        outputs = jnp.matmul(self.last.T, jax.nn.relu(hidden), precision="highest")
+        views = [_level(x) for x in maps] + [x.reshape(1, *shape[1:]) for x in (near, wide)]
+        views.append(jnp.ones((), energy.dtype))
+        stacked = jnp.stack([jnp.broadcast_to(view, cube.shape).ravel() for view in views])
+        hidden = jnp.matmul(self.first, stacked, precision="highest")
+        outputs = jnp.matmul(self.last, jax.nn.relu(hidden), precision="highest")
         return jnp.clip(outputs, -6, 6).reshape(3, *fine.shape)
+
+
+def _level(energy: Array) -> Array:
+    return jnp.log(1 + energy)  # twice as fast as log1p, and only absolute errors matter
+
+
+def _mean_of_rows(stack: Array) -> Array:
+    return times(stack, np.full((stack.shape[-2], 1), 1 / stack.shape[-2]), -2)
 
 
 def consult_neighbours(
@@ -77,7 +94,7 @@ def consult_neighbours(
     """Each coefficient's threshold over its modulus, both in view of its surroundings."""
     beams = sum_offsets(energy) / len(energy)
     near, wide = frame.blur(beams, _NEAR), frame.blur(beams, _WIDE)
-    levels, near_levels, wide_levels = map(jnp.log1p, (beams, near, wide))
+    levels, near_levels, wide_levels = map(_level, (beams, near, wide))
     marginal = levels.mean(axis=0, keepdims=True) + levels.mean(axis=1, keepdims=True)
     evidence = (
         attention.near * near_levels / 4

@@ -142,7 +142,11 @@ class ADMM(Estimator):
             tau_s = paper_tau_s(-decibels(known_noise(problem, "The paper's tau_s")))
         growth = per_iteration(self.rho_growth) ** jnp.arange(self.iterations, dtype=real)
         schedule = Schedule(rho * growth, per_iteration(tau_h), per_iteration(tau_s))
-        return run_schedule(problem, geometry, schedule, self.rank)._replace(schedule=schedule)
+        # How fast errors are forgotten is known only for the paper's own parameters.
+        own = self.rho is None and self.tau_h is None and self.tau_s is None
+        forgets = own & (per_iteration(self.rho_growth)[0] == 1)
+        outputs = run_schedule(problem, geometry, schedule, self.rank, forgets=forgets)
+        return outputs._replace(schedule=schedule)
 
 
 def paper_step(state: State, problem: Problem, geometry: Geometry, parameters: Schedule) -> State:
@@ -168,6 +172,7 @@ def run_schedule(
     schedule: Schedule,
     rank: int | None,
     remat: bool = False,
+    forgets: Array | bool = False,
 ) -> Outputs:
     """Run the paper's step from zero, once for each entry of the schedule."""
 
@@ -177,11 +182,8 @@ def run_schedule(
 
     start = zero_state(geometry, problem.values.dtype, rank)
     if start.h.basis is None:
-        start = start._replace(
-            h=start.h._replace(
-                warm=first_start(start.y.reshape(geometry.rank_shape), len(schedule.rho))
-            )
-        )
+        warm = first_start(start.y.reshape(geometry.rank_shape), len(schedule.rho), forgets)
+        start = start._replace(h=start.h._replace(warm=warm))
     last, history = jax.lax.scan(jax.checkpoint(iterate) if remat else iterate, start, schedule)
     saturated = history.saturated.any()
     return history._replace(

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc.estimators.auto import candidates
 from jaxmc.estimators.auto.candidates import Network, blended, consult
+from jaxmc.estimators.auto.faults import Faults, no_faults
 from jaxmc.estimators.auto.judge import judged
 from jaxmc.estimators.auto.scout import scouted
 from jaxmc.estimators.auto.screening import Look, look_at, screened
+from jaxmc.estimators.auto.shortcut import Shortcut, glance, has_shortcut, shortcut
 from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.controller import Weights
 from jaxmc.estimators.gaussian.gaussian import gaussian_estimate
@@ -20,7 +23,7 @@ from jaxmc.estimators.paths.description import describe
 from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, find_paths, more_paths, slot_counts
 from jaxmc.estimators.paths.self_calibration import behind, self_calibrate
 from jaxmc.estimators.setting import Candidate, Setting, deliver
-from jaxmc.estimators.stages import at_hand, when
+from jaxmc.estimators.stages import at_hand, attempt, when
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.paths import Paths
@@ -35,15 +38,29 @@ class _Choice(NamedTuple):
     structureless: Any = np.False_
 
 
+class Decision(NamedTuple):
+    setting: Setting
+    choice: _Choice
+    faults: Faults
+    noise_overruled: Any = np.int32(0)
+
+    def outputs(self, candidate: Candidate, geometry: Geometry) -> Outputs:
+        findings = Findings(*self.faults, self.noise_overruled, *self.choice[2:])
+        outputs = deliver(candidate, self.setting, geometry)
+        return outputs._replace(paths=self.choice.paths, findings=findings)
+
+
 @register_pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Auto(Estimator):
     """Choose among the estimators, and blend them, from the observation alone."""
 
     network: Network = field(metadata=TRACED)
+    scatter_network: Network = field(metadata=TRACED)
     band_network: Network = field(metadata=TRACED)
     judge: Weights = field(metadata=TRACED)
     scout: Weights = field(metadata=TRACED)
+    triage: Weights = field(metadata=TRACED)
     _stops_early: ClassVar[bool] = True
     _staged: ClassVar[bool] = True
     _differentiable: ClassVar[bool] = False
@@ -58,14 +75,48 @@ class Auto(Estimator):
         names: Names,
         improve: Callable[[Candidate, Setting], Candidate] = lambda own, _: own,
     ) -> Outputs:
-        look, choice, noise_overruled = self._choose(observation, geometry, "paths" in names)
-        findings = Findings(*look.faults, noise_overruled, *choice[2:])
-        outputs = deliver(improve(choice.candidate, look.setting), look.setting, geometry)
-        return outputs._replace(paths=choice.paths, findings=findings).only(names)
+        decision = self._decide(observation, geometry, "paths" in names)
+        candidate = improve(decision.choice.candidate, decision.setting)
+        return decision.outputs(candidate, geometry).only(names)
 
-    def _choose(
+    def _takes_two_passes(
+        self, observation: AnyObservation, geometry: Geometry, names: Names
+    ) -> bool:
+        """Whether `first_pass` and then `_second_pass` on the rest can stand in for `_estimate`."""
+        on_cpu = jax.default_backend() == "cpu"
+        return on_cpu and has_shortcut(observation, geometry) and "paths" not in names
+
+    def _second_pass(
+        self, observation: AnyObservation, geometry: Geometry, names: Names
+    ) -> Outputs:
+        decision = self._long_way(observation, geometry, False)
+        return decision.outputs(decision.choice.candidate, geometry).only(names)
+
+    def _decide(
         self, observation: AnyObservation, geometry: Geometry, with_paths: bool
-    ) -> tuple[Look, _Choice, Any]:
+    ) -> Decision:
+        plan = _Plan(self, geometry, with_paths)
+        if not has_shortcut(observation, geometry):
+            return self._long_way(observation, geometry, with_paths)
+
+        def short_way(found: Shortcut) -> Decision:
+            choice = _Choice(found.candidate, plan.first_paths(found.setting))
+            return Decision(found.setting, choice, no_faults(observation, geometry))
+
+        sketch = glance(observation, geometry)
+        return attempt(
+            sketch.scattered,
+            lambda: shortcut(*self._shortcut_networks(geometry), observation, geometry, sketch),
+            short_way,
+            lambda: self._long_way(observation, geometry, with_paths),
+        )
+
+    def _shortcut_networks(self, geometry: Geometry) -> tuple[Network, Weights]:
+        return self.scatter_network if geometry.bands == 1 else self.band_network, self.triage
+
+    def _long_way(
+        self, observation: AnyObservation, geometry: Geometry, with_paths: bool
+    ) -> Decision:
         plan = _Plan(self, geometry, with_paths)
         first = screened(observation, geometry)
         too_low = when(
@@ -77,7 +128,7 @@ class Auto(Estimator):
             lambda: first,
         )
         overruled = np.int32(1) * first.signs.noise_too_high - np.int32(1) * too_low
-        return look, plan.choose(look), overruled
+        return Decision(look.setting, plan.choose(look), look.faults, overruled)
 
     def _rehearse(self, observation: AnyObservation, geometry: Geometry, names: Names) -> None:
         plan, look = _Plan(self, geometry, "paths" in names), screened(observation, geometry)
@@ -89,6 +140,12 @@ class Auto(Estimator):
             plan.paths_of(fit, setting)
         scouted(self.scout, setting, geometry, learned, fit.matrix, fit.quality)
         judged(self.judge, setting, learned, fit.matrix, fit.quality)
+        deliver(look.candidate, setting, geometry)
+        in_passes = self._takes_two_passes(observation, geometry, names)
+        if has_shortcut(observation, geometry) and not in_passes:
+            sketch = glance(observation, geometry)
+            shortcut(*self._shortcut_networks(geometry), observation, geometry, sketch)
+            plan.first_paths(setting)
 
 
 class _Plan(NamedTuple):
@@ -108,6 +165,12 @@ class _Plan(NamedTuple):
 
     def paths_of(self, fit: PathFit, setting: Setting) -> Paths | None:
         return self.described(fit, setting).paths if self.with_paths else None
+
+    def first_paths(self, setting: Setting) -> Paths | None:
+        if not self.with_paths:
+            return None
+        slots = slot_counts(self.geometry, MOST_PATHS)[0]
+        return self.paths_of(find_paths(setting, self.geometry, slots=slots), setting)
 
     def described(self, fit: PathFit, setting: Setting) -> Any:
         slots = slot_counts(self.geometry, MOST_PATHS)[-1]
@@ -184,11 +247,8 @@ class _Plan(NamedTuple):
 
         paths = self.paths_of(fit, setting)
 
-        # One array on a band has few pilots an antenna, and those often show no angles at all.
-        lone_array = geometry.bands > 1 and min(array.elements for array in geometry) == 1
-
         def with_gaussian() -> _Choice:
-            by_angle = not (lone_array and setting.on_entries)
+            by_angle = not (candidates.is_lone_array(geometry) and setting.on_entries)
             posterior = gaussian_estimate(setting, geometry, by_angle=by_angle)
             return _Choice(candidates.with_posterior(best, posterior, setting, by_angle), paths)
 
@@ -197,6 +257,5 @@ class _Plan(NamedTuple):
             clean = at_hand(candidates.is_settled(fit.quality, found.ambiguous, setting))
             return when(clean, lambda: _Choice(found.candidate, paths, np.True_), with_gaussian)
 
-        # The networks were trained on random entries of uniform arrays.
-        familiar = look.signs.plain & (candidates.is_uniform(geometry) and not lone_array)
+        familiar = look.signs.plain & candidates.is_familiar(geometry)
         return when(familiar, lambda: _Choice(best, paths), unfamiliar)

@@ -22,8 +22,14 @@ class Network(Protocol):
     def _consult(self, problem: Problem, geometry: Geometry, blind: Array) -> Outputs: ...
 
 
-def is_uniform(geometry: Geometry) -> bool:
-    return all(isinstance(axis, Uniform) for axis in geometry.axes)
+def is_lone_array(geometry: Geometry) -> bool:
+    """One array on a band has few pilots an antenna, and those often show no angles at all."""
+    return geometry.bands > 1 and min(array.elements for array in geometry) == 1
+
+
+def is_familiar(geometry: Geometry) -> bool:
+    """Whether the networks, which were trained on uniform arrays, need no second opinion."""
+    return all(isinstance(axis, Uniform) for axis in geometry.axes) and not is_lone_array(geometry)
 
 
 @stage
@@ -47,7 +53,8 @@ def noise_is_higher(learned: Outputs, setting: Setting, stalled: Array) -> Array
 @stage
 def is_settled(quality: Quality, ambiguous: Array, setting: Setting) -> Array:
     """Whether a finished path fit leaves only noise, and the pilots leave no other reading."""
-    separate = (quality.weakest > 3) & (quality.load < 0.2) & ~quality.unfinished
+    few = (quality.load < 0.03) & (quality.nmse_db < -20)  # then a faint one matters little
+    separate = ((quality.weakest > 3) | few) & (quality.load < 0.2) & ~quality.unfinished
     return separate & (quality.excess < 3) & ~ambiguous & (setting.hidden < 0.02)
 
 
@@ -104,7 +111,7 @@ def blended(
 
 @stage
 def with_posterior(
-    learned: Candidate, posterior: Candidate, setting: Setting, trusted: bool
+    learned: Candidate, posterior: Candidate, setting: Setting, by_angle: bool
 ) -> Candidate:
     """The best mixture, given both errors and the distance between the two.
 
@@ -112,7 +119,7 @@ def with_posterior(
     """
     power = squared_modulus(posterior.matrix).mean() / jnp.maximum(1 - posterior.error, 0.1)
     apart = squared_modulus(learned.matrix - posterior.matrix).mean() / (power + 1e-20) + 1e-20
-    random = ~setting.coverage.regular & setting.on_entries & trusted
+    random = ~setting.coverage.regular & setting.on_entries & by_angle
     flattery = jnp.where(random, _FLATTERY_ON_RANDOM_ENTRIES, _FLATTERY_ELSEWHERE)
     error = jnp.maximum(flattery * learned.error, apart - posterior.error)
     share = jnp.clip((apart + posterior.error - error) / (2 * apart), 0, 1)

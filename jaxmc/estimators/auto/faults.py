@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.link.geometry import Geometry
@@ -31,6 +32,11 @@ class Faults(NamedTuple):
     @property
     def total(self) -> Array:
         return self.outliers.sum() + self.dead_rx.sum() + self.dead_tx.sum()
+
+
+def no_faults(observation: AnyObservation, geometry: Geometry) -> Faults:
+    shapes = observation.values.shape, *(array.elements for array in geometry)
+    return Faults(*(np.zeros(shape, bool) for shape in shapes))  # type: ignore[arg-type]
 
 
 def _digital_ends(observation: AnyObservation) -> tuple[bool, bool]:

@@ -16,7 +16,8 @@ from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.prox.linalg import squared_modulus
 
-SCOUT_LAYOUT = Perceptron.layout(EVIDENCE + 6, 32, 1)
+SIGNS = EVIDENCE + 6
+SCOUT_LAYOUT = Perceptron.layout(SIGNS, 32, 1)
 WORTHWHILE_DB = 0.5
 
 

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.estimators.auto.faults import Faults, expected_values, fills_in, find_faults, repaired
+from jaxmc.estimators.auto.faults import (
+    Faults,
+    expected_values,
+    fills_in,
+    find_faults,
+    no_faults,
+    repaired,
+)
 from jaxmc.estimators.paths.element_gains import Gains, gain_errors_shown
 from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, Quality, find_paths, slot_counts
 from jaxmc.estimators.paths.self_calibration import rank_one_fit
@@ -17,6 +24,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation
 from jaxmc.prox.linalg import scaled
 
+STRONG_PATH = 8  # times the detection threshold
 _MOST_REPAIRS = 4
 _POOR_FIT = 0.15  # of the pilots' power
 
@@ -44,18 +52,22 @@ class Look(NamedTuple):
     start: Gains  # for self-calibration
     candidate: Candidate  # the fit's, on plain pilots
     signs: Signs
+    calibration_signs: Array  # the figures behind `element_errors` and `low_rank`
 
 
-def is_clean(quality: Quality) -> Array:
-    """A few paths, all far above the detection threshold, and only noise beside them.
+def is_clean(quality: Quality, known: Array) -> Array:
+    """A few paths, and only noise beside them.
 
-    Scattering would leave paths of every strength down to the threshold.
+    Scattering would leave paths of every strength down to the detection threshold. So they must
+    all be far above it, or else so few and so well known that a faint one matters little.
     """
-    return is_sparse(quality) & (quality.excess < 3)
+    settled = (quality.load < 0.02) & (quality.nmse_db < -13) & (quality.excess < 2)
+    settled &= known & ~quality.unfinished
+    return settled | (is_sparse(quality) & (quality.excess < 3))
 
 
 def is_sparse(quality: Quality) -> Array:
-    return (quality.weakest > 8) & (quality.load < 0.1) & ~quality.unfinished
+    return (quality.weakest > STRONG_PATH) & (quality.load < 0.1) & ~quality.unfinished
 
 
 def look_at(
@@ -73,8 +85,21 @@ def _look_at(
     setting = prepare(repaired(observation, faults, expected), geometry)
     setting = setting._replace(known=setting.known & ~blind)
     fit = find_paths(setting, geometry, slots=slot_counts(geometry, MOST_PATHS)[0])
+    look = inspected(observation, geometry, setting, fit, faults, blind)
+    return look._replace(expected=look.expected.astype(expected.dtype))
+
+
+def inspected(
+    observation: AnyObservation,
+    geometry: Geometry,
+    setting: Setting,
+    fit: PathFit,
+    faults: Faults,
+    blind: Array,
+) -> Look:
+    """What a fit of a few paths shows of the channel, and of faults beyond the known ones."""
     quality, pilots = fit.quality, setting.problem.sensing.size
-    new_expected = expected_values(scaled(fit.matrix, setting.scale), observation, geometry)
+    expected = expected_values(scaled(fit.matrix, setting.scale), observation, geometry)
 
     ratio = quality.residual_var / jnp.maximum(setting.noise_var, 1e-12)
     against = pilots * (1 - quality.load) * (ratio - 1 - jnp.log(ratio))
@@ -91,13 +116,13 @@ def _look_at(
     low_rank &= quality.residual_var > 1e-5
 
     uneven = low_rank & (quality.residual_var > _POOR_FIT)
-    found = find_faults(observation, new_expected, faults, geometry, uneven)
+    found = find_faults(observation, expected, faults, geometry, uneven)
 
     stale = fills_in(observation) & (found.total > 0)
     stalled = is_sparse(quality) & (ratio > 5) & (pilots > 40)
     signs = Signs(
         changed=(found.total != faults.total) | too_high | stale,
-        clean=(is_clean(quality) & ~errors & ~low_rank) | (setting.scale == 0),
+        clean=(is_clean(quality, setting.known) & ~errors & ~low_rank) | (setting.scale == 0),
         noise_too_high=too_high | blind,
         noise_may_be_low=setting.known
         & ~errors
@@ -114,19 +139,27 @@ def _look_at(
     )
     start = Gains(*(jnp.where(low_rank | (quality.residual_var > _POOR_FIT), p, 1) for p in phases))
     candidate = Candidate(fit.matrix, 10 ** (quality.nmse_db / 10), quality.residual_var)
-    return Look(setting, fit, found, new_expected.astype(expected.dtype), start, candidate, signs)
+    figures = (
+        score / 4,
+        4 * explained / unexplained,
+        jnp.log(rank_one_error / quality.residual_var + 1e-3),
+    )
+    return Look(setting, fit, found, expected, start, candidate, signs, jnp.stack(figures))
+
+
+def first_look(observation: AnyObservation, geometry: Geometry) -> Look:
+    values = observation.values
+    nothing = np.zeros(values.shape, jnp.result_type(values.dtype, np.complex64))
+    return look_at(observation, geometry, no_faults(observation, geometry), nothing, np.False_)
 
 
 def screened(observation: AnyObservation, geometry: Geometry) -> Look:
     """The look that remains once faults are left out, and a noise level too high is dropped."""
-    values = observation.values
-    none = Faults(np.zeros(values.shape, bool), *(np.zeros(a.elements, bool) for a in geometry))  # type: ignore[arg-type]
-    nothing = np.zeros(values.shape, jnp.result_type(values.dtype, np.complex64))
     return repeat(
         lambda look: look.signs.changed,
         lambda look: look_at(
             observation, geometry, look.faults, look.expected, look.signs.noise_too_high
         ),
-        look_at(observation, geometry, none, nothing, np.False_),
+        first_look(observation, geometry),
         _MOST_REPAIRS,
     )

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc.link.fisher import PathModel
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem
-from jaxmc.prox.linalg import solve_positive, squared_modulus
+from jaxmc.prox.linalg import energy, solve_positive, squared_modulus
 
 # Stop once a step gains less than this many noise variances.
 _TOLERANCE = 0.1
@@ -35,7 +35,7 @@ class Fit(NamedTuple):
 
     @property
     def misfit(self) -> Array:
-        return squared_modulus(self.residual).sum()
+        return energy(self.residual)
 
     def model(self, geometry: Geometry) -> PathModel:
         return PathModel(geometry, self.gains, self.frequencies, self.rx, self.tx)

@@ -27,7 +27,7 @@ _FALSE_ALARM = 0.01
 # A path that explains fewer noise variances than this has been replaced by later ones.
 _NEGLIGIBLE = 3.0
 _CLEAR_MISS = 1.5  # nats below the detection threshold
-_LARGEST_WORKSPACE = 2**25
+_LARGEST_WORKSPACE, _LARGEST_FINE_SCAN = 2**25, 2048
 
 
 class _Search(NamedTuple):
@@ -71,6 +71,11 @@ def detection_threshold(geometry: Geometry) -> float:
     return on_grid + (freedom(geometry) - 1) * math.log(on_grid)
 
 
+def path_penalty(geometry: Geometry, paths: Array) -> Array:
+    """Each path already found makes another more likely, as in false discovery rate control."""
+    return detection_threshold(geometry) - jnp.log1p(paths)
+
+
 def rounding_floor(geometry: Geometry, like: Array) -> float:
     longest = max(16, *(axis.count for axis in geometry.axes))
     return float(4 * longest * jnp.finfo(like.dtype).eps) ** 2
@@ -97,8 +102,9 @@ def find_paths(
     floor = rounding_floor(geometry, setting.scale)
     problem = Problem(values, sensing, jnp.maximum(setting.noise_var, floor))
     pilots, steps = sensing.size, 12 if slots <= SLOTS[0] else 8 if slots <= SLOTS[1] else 3
-    # Planes and bands have three axes or more, where a finer grid costs more than refinement does.
-    grid = AngleGrid(geometry, 4 if geometry.dimensions <= 2 else 2)
+    # On planes, bands and large arrays, a finer grid costs more than refinement does.
+    fine = geometry.dimensions <= 2 and geometry.entries <= _LARGEST_FINE_SCAN
+    grid = AngleGrid(geometry, 4 if fine else 2)
     energies = sensing.atom_energies(grid)
     energies = jnp.maximum(energies, FAINT * energies.mean() + 1e-30)
     allowed = allowed_atoms(setting.coverage, grid)
@@ -120,7 +126,7 @@ def find_paths(
         grown = _with_strongest(search.fit, problem, grid, energies, allowed)
         # Refining a peak of the noise takes many steps and changes no verdict.
         peak = (1 - grown.misfit / (search.fit.misfit + 1e-30)) * pilots
-        faint = peak < detection_threshold(geometry) - jnp.log1p(search.fit.paths) - _CLEAR_MISS
+        faint = peak < path_penalty(geometry, search.fit.paths) - _CLEAR_MISS
         allowance = jnp.where(faint & (grown.paths * freedom(geometry) < pilots / 20), 2, steps)
         return _judged(search, refine(grown, problem, geometry, allowance), problem, geometry)
 
@@ -135,6 +141,13 @@ def find_paths(
     )
     quality = _assess(search.best, setting, geometry, hopeful(search))
     return PathFit(search.best.model(geometry).matrix(), quality, search)
+
+
+def as_path_fit(fit: Fit, unfinished: Array, setting: Setting, geometry: Geometry) -> PathFit:
+    """Paths that were found in another way."""
+    zero = jnp.zeros_like(setting.scale)
+    quality = _assess(fit, setting, geometry, unfinished)
+    return PathFit(fit.model(geometry).matrix(), quality, _Search(fit, fit, zero, zero, fit.paths))
 
 
 def more_paths(
@@ -161,8 +174,7 @@ def _judged(search: _Search, fit: Fit, problem: Problem, geometry: Geometry) -> 
 
     matters = fit.powers * pilots > _NEGLIGIBLE * level(fit)
     fit = fit_of(jnp.where(matters[:, None], fit.gains, 0), fit.frequencies, problem, geometry)
-    # Each path already found makes another more likely, as in false discovery rate control.
-    penalty = detection_threshold(geometry) - jnp.log1p(old.paths)
+    penalty = path_penalty(geometry, old.paths)
     gain = (pilots - freedom(geometry) * fit.paths) * (surprise(old) - surprise(fit))
     lead = search.lead + gain - penalty * (fit.paths - old.paths)
     return _Search(

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc.link.pytree import TRACED
 from jaxmc.link.scan import AngleGrid
-from jaxmc.prox.linalg import scaled
+from jaxmc.prox.linalg import scaled, total
 
 _MOST_STEPS = 60
 # Directions that are measured this weakly, against the mean, count half as seen.
@@ -68,7 +68,7 @@ class Sensing(abc.ABC):
 
     @property
     def size(self) -> Array:
-        return self.observed.sum()
+        return total(self.observed)
 
     def shares_at_ends(self) -> tuple[Array | float, Array | float]:
         """Of each array's dimensions, the share in which one path's response is measured."""

@@ -10,7 +10,7 @@ from jaxmc.link.pytree import register_pytree
 from jaxmc.link.scan import AngleGrid
 from jaxmc.link.sensing.base import Sensing, grid_energies
 from jaxmc.link.sensing.pairs import Pairs
-from jaxmc.prox.linalg import adjoint, product, scaled, squared_modulus
+from jaxmc.prox.linalg import adjoint, product, scaled, squared_modulus, total
 
 
 def _times(matrix: Array, weights: Array) -> Array:
@@ -34,7 +34,7 @@ class Entries(Sensing):
     def atom_energies(self, grid: AngleGrid) -> Array:
         geometry = grid.geometry
         if all(isinstance(axis, Uniform) for axis in geometry.axes):
-            return self.energies.sum()
+            return total(self.energies)
         dtype = jnp.result_type(self.weights, jnp.complex64)
         rx, tx = (
             squared_modulus(grid.patterns(jnp.eye(array.elements, dtype=dtype), receive))

@@ -1,0 +1,81 @@
+"""A few rough paths, at a tenth of the search's cost: enough to tell that a channel has many."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimators.paths.refinement import Fit
+from jaxmc.estimators.paths.search import SLOTS, freedom, path_penalty
+from jaxmc.link.fisher import PathModel
+from jaxmc.link.frame import Frame
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.problem import Problem
+from jaxmc.link.scan import strongest
+from jaxmc.prox.linalg import squared_modulus, total
+
+_ROUGHNESS, _LEAST_SCATTERING = 3, 0.002
+
+
+class Sketch(NamedTuple):
+    fit: Fit
+    peaks: Array  # each path's energy over the detection threshold, when it was found
+    scattered: Array  # whether more is left than the noise and the sketch's own roughness
+
+
+def sketch_paths(problem: Problem, geometry: Geometry) -> Sketch:
+    """Matching pursuit without refinement, on entries of uniform arrays at unit power."""
+    values, sensing, noise_var = problem
+    real, slots = values.real.dtype, SLOTS[0]
+    pilots, strength = jnp.maximum(sensing.size, 1), total(sensing.energies) + 1e-30
+    noise = 0 if noise_var is None else noise_var * (1 + 3 / jnp.sqrt(pilots))
+    floor = _LEAST_SCATTERING + noise
+
+    def add_path(state: tuple[Array, Array, Sketch]) -> tuple[Array, Array, Sketch]:
+        slot, slack, (fit, peaks, _) = state
+        image = sensing.spread(fit.residual)
+        frequencies = _strongest_frequencies(image, geometry)
+        path = PathModel.at(geometry, jnp.ones((1, 1), values.dtype), frequencies[None])
+        atom = path.rx * path.tx.conj().T
+        terms = image * atom.conj()
+        gain = jax.lax.complex(total(terms.real) / strength, total(terms.imag) / strength)
+        explained = squared_modulus(gain) * strength
+        level = jnp.maximum(fit.misfit - explained, 0) / pilots
+        peak = explained / (level * path_penalty(geometry, slot.astype(real)) + 1e-30)
+        # What a path takes of the rest by chance stays behind as its error.
+        slack += _ROUGHNESS * freedom(geometry) * level / pilots
+        grown = Fit(
+            fit.gains.at[slot].set(gain),
+            fit.frequencies.at[slot].set(frequencies),
+            fit.rx.at[:, slot].set(path.rx[:, 0]),
+            fit.tx.at[:, slot].set(path.tx[:, 0]),
+            fit.residual - gain * sensing.measure(atom),
+        )
+        return slot + 1, slack, Sketch(grown, peaks.at[slot].set(peak), level > floor + slack)
+
+    rx, tx = (jnp.zeros((count, slots), values.dtype) for count in geometry.matrix_shape)
+    frequencies = jnp.zeros((slots, geometry.frequencies), real)
+    empty = Fit(jnp.zeros((slots, 1), values.dtype), frequencies, rx, tx, values)
+    start = jnp.int32(0), jnp.zeros((), real), Sketch(empty, jnp.zeros(slots, real), jnp.bool(True))
+    return jax.lax.while_loop(lambda s: (s[0] < slots) & s[2].scattered, add_path, start)[2]
+
+
+def _strongest_frequencies(image: Array, geometry: Geometry) -> Array:
+    """The strongest DFT beam, moved towards its neighbours by Jacobsen's interpolation."""
+    frame = Frame(geometry)
+    beams, counts = frame.fft(image).ravel(), np.array(frame.cells, np.int32)
+    strides = np.array([math.prod(counts[n + 1 :]) for n in range(len(counts))], np.int32)
+    index = strongest(squared_modulus(beams))
+    places = index // strides % counts
+    steps = np.array([[-1], [0], [1]], np.int32)
+    moves = ((places[None] + steps) % counts[None] - places[None]) * strides[None]
+    below, centre, above = beams[index + moves]
+    curve = 2 * centre - below - above
+    lean = ((below - above) * curve.conj()).real / (squared_modulus(curve) + 1e-30)
+    bias = np.where(counts > 2, np.tan(np.pi / np.maximum(counts, 3)) * counts / np.pi, 0)
+    signs = np.where(np.arange(len(counts)) < len(geometry.rows.axes), -1, 1)
+    offsets = jnp.clip(lean * bias.astype(lean.dtype), -0.6, 0.6)
+    return (places.astype(lean.dtype) + offsets) * (2 * np.pi * signs / counts).astype(lean.dtype)
