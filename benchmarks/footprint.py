@@ -18,7 +18,7 @@ _BAND_PROGRAM = """
 import sys, time, jax, jaxmc
 bands = int(sys.argv[1])
 band = {"subcarriers": bands, "delay_spread": 2 / bands}
-link = jaxmc.Scenario(8, 32, 6, bands * 256 // 10, 20, "clustered", **band)
+link = jaxmc.Scenario(8, 32, 6, bands * 256 // 10, 20, model="clustered", **band)
 channels, pilots = jaxmc.simulate(jax.random.key(0), link, 2 if bands > 1000 else 4)
 times = []
 for _ in range(2 if bands > 1000 else 4):
