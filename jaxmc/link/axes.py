@@ -155,9 +155,15 @@ class Uniform(Axis):
         kernel /= kernel.sum()
         if count <= _LONGEST_DENSE_BLUR:
             return times(energy, kernel[np.arange(count)[:, None] - np.arange(count)], axis)
-        taps = np.flatnonzero(kernel)
-        shifted = (float(kernel[tap]) * jnp.roll(energy, tap, axis) for tap in taps)
-        return functools.reduce(jnp.add, shifted)
+        reach = int(np.count_nonzero(kernel)) // 2
+        head, _, tail = jnp.split(energy, [reach, count - reach], axis)
+        # Without the barrier XLA joins the ends anew for each tap, and does not vectorise that.
+        wrapped = lax.optimization_barrier(jnp.concatenate([tail, energy, head], axis))
+        terms = (
+            float(kernel[tap - reach]) * lax.slice_in_dim(wrapped, tap, tap + count, 1, axis)
+            for tap in range(2 * reach + 1)
+        )
+        return functools.reduce(jnp.add, terms)
 
 
 @dataclass(frozen=True)

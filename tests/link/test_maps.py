@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import complex_normal, relative_error, slow
+from scipy.ndimage import gaussian_filter1d
 
 from jaxmc import AntennaArray, BeamObservation, Observation
-from jaxmc.link.axes import times
+from jaxmc.link.axes import Uniform, times
 from jaxmc.link.batch import aligned, checked
 from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
@@ -95,3 +96,10 @@ def test_a_constant_matrix_acts_along_any_axis(axis):
     matrix = np.random.default_rng(1).normal(size=(array.shape[axis], 7))
     expected = np.moveaxis(np.moveaxis(array, axis, -1) @ matrix, -1, axis)
     assert relative_error(times(jnp.asarray(array), matrix, axis), expected) < 1e-6
+
+
+@pytest.mark.parametrize(("count", "axis"), [(40, 1), (300, 1), (301, -2)])
+def test_a_blur_is_gaussian_and_wraps_around(count, axis):
+    energy = np.random.default_rng(0).random((2, count, 3)).astype(np.float32)
+    expected = gaussian_filter1d(energy, 3.0, axis, mode="wrap", radius=11)
+    assert relative_error(Uniform(count).blur(jnp.asarray(energy), 1, 3.0, axis), expected) < 1e-6

@@ -54,7 +54,7 @@ class DelayReader:
         geometry, rows = frame.geometry, len(frame.geometry.rows.axes)
         offsets = frame.oversampling if geometry.bands > 1 else 1
         groups = energy.reshape(offsets, -1, *energy.shape[1:])
-        fine = _mean_of_rows(groups.reshape(offsets, groups.shape[1], -1)).reshape(
+        fine = _mean_along(groups.reshape(offsets, groups.shape[1], -1), 1).reshape(
             offsets, *energy.shape[1:]
         )
         along_rx = frame.blur(fine, _ALONG_ONE_END, lambda axis: 0 < axis < rows)
@@ -84,8 +84,9 @@ def _level(energy: Array) -> Array:
     return jnp.log(1 + energy)  # twice as fast as log1p, and only absolute errors matter
 
 
-def _mean_of_rows(stack: Array) -> Array:
-    return times(stack, np.full((stack.shape[-2], 1), 1 / stack.shape[-2]), -2)
+def _mean_along(array: Array, axis: int) -> Array:
+    """As a product: XLA's reductions are slower, and on large maps slow what follows them too."""
+    return times(array, np.full((array.shape[axis], 1), 1 / array.shape[axis]), axis)
 
 
 def consult_neighbours(
@@ -95,11 +96,11 @@ def consult_neighbours(
     beams = sum_offsets(energy) / len(energy)
     near, wide = frame.blur(beams, _NEAR), frame.blur(beams, _WIDE)
     levels, near_levels, wide_levels = map(_level, (beams, near, wide))
-    marginal = levels.mean(axis=0, keepdims=True) + levels.mean(axis=1, keepdims=True)
+    of_columns, of_rows = _mean_along(levels, 0), _mean_along(levels, 1)
     evidence = (
         attention.near * near_levels / 4
         + attention.wide * wide_levels / 4
-        + attention.marginal * (marginal - 2 * levels.mean())
+        + attention.marginal * (of_columns + of_rows - 2 * _mean_along(of_columns, 1))
     )[None]
     pooling, near = jnp.reshape(2 * attention.pooling - 3, (1, 1, 1)), near[None]
     if reader is not None:
