@@ -8,6 +8,7 @@ import pytest
 import jaxmc
 from jaxmc.cli.traces import kept
 from jaxmc.link.geometry import Geometry
+from jaxmc.link.paths import Paths
 from jaxmc.link.sensing.entries import Entries
 
 VALUES = np.arange(4, dtype=np.float32)
@@ -21,7 +22,7 @@ def run(tmp_path):
     def stage(values, geometry, *, factor=1):
         traces.append(1)
         gains = values * factor * geometry.rx.gains.real.sum()
-        return jaxmc.Paths(gains, values, None, delays=-values), [Entries(jnp.cos(values))]
+        return Paths(gains, values, None, delays=-values), [Entries(jnp.cos(values))]
 
     def call(values=VALUES, last_gain=1, folder=tmp_path, **options):
         array = jaxmc.AntennaArray(2000).with_gains(np.append(np.ones(1999), last_gain))

@@ -222,10 +222,11 @@ def test_fine_tuning_starts_from_a_shipped_model_and_improves_it(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["unrolled", "constant", "paper-tuned", "adaptive", "fast", "scattered"]
+    "stage", ["unrolled", "constant", "paper-tuned", "adaptive", "fast", "scattered", "wideband-2"]
 )
-def test_shipped_models_were_made_by_their_recipes(name):
-    recipe = Recipe.load(Path(__file__).parents[2] / "training" / f"{name}.toml", {})
+def test_shipped_models_were_made_by_their_recipes(stage):
+    name = stage.removesuffix("-2")
+    recipe = Recipe.load(Path(__file__).parents[2] / "training" / f"{stage}.toml", {})
     assert jaxmc.load_model(name).recipe == _recorded(recipe)
 
 

@@ -75,7 +75,10 @@ def _strongest_frequencies(image: Array, geometry: Geometry) -> Array:
     below, centre, above = beams[index + moves]
     curve = 2 * centre - below - above
     lean = ((below - above) * curve.conj()).real / (squared_modulus(curve) + 1e-30)
-    bias = np.where(counts > 2, np.tan(np.pi / np.maximum(counts, 3)) * counts / np.pi, 0)
-    signs = np.where(np.arange(len(counts)) < len(geometry.rows.axes), -1, 1)
-    offsets = jnp.clip(lean * bias.astype(lean.dtype), -0.6, 0.6)
-    return (places.astype(lean.dtype) + offsets) * (2 * np.pi * signs / counts).astype(lean.dtype)
+    half_beam = (np.pi / counts).astype(lean.dtype)
+    tangents = lean * np.tan(np.pi / np.maximum(counts, 3)).astype(lean.dtype)
+    # On two elements both neighbours are one beam, whose ratio to the centre is the tangent.
+    on_a_pair = -(above * centre.conj()).imag / (squared_modulus(centre) + 1e-30)
+    offsets = jnp.arctan(jnp.where(counts > 2, tangents, on_a_pair)) / half_beam
+    signs = np.where(np.arange(len(counts)) < len(geometry.rows.axes), -2, 2).astype(lean.dtype)
+    return (places.astype(lean.dtype) + jnp.clip(offsets, -0.6, 0.6)) * (signs * half_beam)
