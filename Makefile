@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test test-all lint install
+.PHONY: demo test test-all test-lowest lint install
 
 demo: $(INSTALLED)
 	$(BIN)/jaxmc evaluate --methods paper,paper-20,constant,unrolled \
@@ -14,6 +14,9 @@ test: .venv/.installed-dev
 
 test-all: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
