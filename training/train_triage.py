@@ -30,6 +30,14 @@ STREAM = 0xFFFF_0007
 # Ranges of the sampling ratio and of the SNR in dB.
 _MATRIX, _BAND = ((0.08, 0.8), (-2, 36)), ((0.02, 0.3), (-2, 36))
 _SMALL_BAND, _NOISY_BAND = ((0.05, 0.6), (-2, 36)), ((0.04, 0.3), (-3, 6))
+_THIN_BAND = (0.02, 0.15), (5, 30)
+_RAYS_ON_A_BAND: dict[str, Any] = {
+    "model": "clustered",
+    "spread_deg": 0.1,
+    "k_factor_db": 0,
+    "subcarriers": 32,
+    "delay_spread": 0.06,
+}
 # The link, its draws, their ranges, and whether the noise is hidden.
 LINKS = [
     (Scenario(16, 64, pilots=1, model="mixed"), 2200, _MATRIX, False),
@@ -51,6 +59,8 @@ LINKS = [
     (Scenario(32, 32, 3, 1, model="clustered", spread_deg=4), 400, _MATRIX, False),
     (Scenario(8, 32, pilots=1, model="scattered", subcarriers=32), 120, _BAND, False),
     (Scenario(8, 32, pilots=1, model="mixed", subcarriers=32), 400, _NOISY_BAND, False),
+    (Scenario(8, 32, 20, 1, **_RAYS_ON_A_BAND), 140, _THIN_BAND, False),
+    (Scenario("2x4", "4x8", 14, 1, **_RAYS_ON_A_BAND), 120, _THIN_BAND, False),
 ]
 
 
