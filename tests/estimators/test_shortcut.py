@@ -89,3 +89,14 @@ def test_both_ways_give_the_same_in_stages_in_passes_and_under_jit(long_ways):
     assert 0 < len(long_ways) < 6
     assert relative_error(jaxmc.estimate(observation), staged) < 1e-3
     assert relative_error(jax.jit(jaxmc.estimator("auto"))(observation), staged) < 1e-3
+
+
+@pytest.mark.slow
+def test_independent_entries_are_denoised_as_well_as_by_lmmse():
+    link = Scenario(32, 32, pilots=1024, snr_db=0, model="gaussian")
+    channels, observation = jaxmc.simulate(KEY, link, 16)
+    auto, lmmse = (
+        setups.mean_db(jaxmc.estimate(observation, method), np.asarray(channels))
+        for method in ("auto", "lmmse")
+    )
+    assert auto < lmmse + 0.3

@@ -11,7 +11,7 @@ from jaxmc.estimators.auto.candidates import Network, consult, is_familiar
 from jaxmc.estimators.auto.faults import no_faults
 from jaxmc.estimators.auto.scout import SIGNS, foreseen_gain_db, gather_signs
 from jaxmc.estimators.auto.screening import STRONG_PATH, inspected
-from jaxmc.estimators.controller import Perceptron, Weights, log_feature
+from jaxmc.estimators.controller import Perceptron, Weights, log_feature, mean_power
 from jaxmc.estimators.paths.search import as_path_fit
 from jaxmc.estimators.paths.sketch import Sketch, sketch_paths
 from jaxmc.estimators.setting import Candidate, Setting, prepare
@@ -82,7 +82,8 @@ def shortcut(
             ]
         )
         # Clusters also favour one mode over a few paths, but the network does well on those.
-        unstructured = look.signs.low_rank & (alone.error > _POOR_ERROR)
+        doubtful = look.signs.low_rank | _has_fitted_noise(alone, setting)
+        unstructured = doubtful & (alone.error > _POOR_ERROR)
         least = jnp.where(
             freedom_per_mode < _FREEDOM_OF_A_RAY, _WORTHWHILE_ON_RAYS_DB, WORTHWHILE_DB
         )
@@ -91,6 +92,13 @@ def shortcut(
     amiss = look.signs.changed | look.signs.noise_may_be_low | look.signs.element_errors
     alone, signs, stands = or_zeros(look.signs.plain & ~amiss, by_network)
     return Shortcut(setting, alone, signs), stands
+
+
+def _has_fitted_noise(found: Candidate, setting: Setting) -> Array:
+    """Whether an estimate is stronger than the signal less its error, by more than chance."""
+    excess = mean_power(found.matrix) - (1 - setting.noise_var) * (1 - found.error)
+    chance = 0.05 + 3 / jnp.sqrt(jnp.maximum(setting.problem.sensing.size, 1))
+    return setting.known & (excess > chance)
 
 
 def _likeness_to_rays(
