@@ -10,6 +10,7 @@ from jaxmc.link.paths import Paths
 from jaxmc.link.power import rms
 
 _DOUBTFUL_NMSE_DB = -3
+_BLOCK = 256  # channels
 
 
 def _spread(figures: np.ndarray, form: str, unit: str = "") -> str:
@@ -30,11 +31,13 @@ def report(
     if not live.any():
         return
     if channels is not None:
-        whole = (
-            np.reshape(x, (*live.shape, 1, -1))
-            for x in (np.asarray(details.estimate) - channels, channels)
+        pairs = (
+            np.reshape(x, (live.size, 1, -1)) for x in (np.asarray(details.estimate), channels)
         )
-        errors, sizes = (rms(matrices)[live] for matrices in whole)
+        # In blocks, since the whole batch in double precision would double the peak memory.
+        blocks = zip(*(np.array_split(x, -(-live.size // _BLOCK)) for x in pairs), strict=True)
+        figures = np.hstack([(rms(found - true), rms(true)) for found, true in blocks])
+        errors, sizes = figures[:, live.ravel()]
         if (sizes > 0).any():
             true_db = 20 * np.log10(errors[sizes > 0] / sizes[sizes > 0] + 1e-15)
             say(f"True NMSE, against the file's channel: {_spread(true_db, '.1f', ' dB')}.")
