@@ -15,7 +15,7 @@ from jaxmc.estimators.stages import jit_for_worker
 from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.prox.linalg import adjoint, eigh, hermitian_product, product
-from jaxmc.prox.warm import extrapolate
+from jaxmc.prox.warm import Basis, extrapolate
 from jaxmc.runtime.cores import one_blas_thread
 
 _SIDE, _REPEATS, _ROUNDS = 64, 100, 40
@@ -49,8 +49,9 @@ def profile_iteration() -> dict[str, float]:
     gram, large = matrix @ adjoint(matrix), np.ones((512, 512), np.float32)
 
     def warm_step(x: jax.Array) -> jax.Array:
-        shrunk, turned, error = extrapolate(x, matrix, jnp.float32(1))
-        return 1e-3 * (shrunk + turned + error)
+        # A tolerance of zero is out of reach, which ends the call after one rotation.
+        shrunk, turned, error = extrapolate(Basis(x, 1e-6 * x), matrix, *jnp.float32([1, 0]))
+        return 1e-3 * (shrunk + turned.rows + turned.defect + error)
 
     def three_products(x: jax.Array) -> jax.Array:
         square = hermitian_product(x, x)
@@ -65,7 +66,7 @@ def profile_iteration() -> dict[str, float]:
         {
             "iteration_us": (partial(jit_for_worker(jaxmc.ADMM(iterations=_COLD)), batch), _COLD),
             **parts,
-            "warm_start_us": _repeated(warm_step, eigh(gram)[1], _REPEATS),
+            "warm_start_us": _repeated(warm_step, adjoint(eigh(gram)[1]), _REPEATS),
             # Through BLAS, since XLA spreads a product this large over every core.
             "large_product": (partial(np.matmul, large, large), 1),
         }

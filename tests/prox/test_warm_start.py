@@ -7,7 +7,7 @@ import pytest
 from helpers import complex_normal, numpy_shrink, relative_error, with_spectrum
 
 import jaxmc
-from jaxmc.prox.warm import WarmStart, first_start, shrink_from
+from jaxmc.prox.warm import Basis, WarmStart, first_start, shrink_from
 
 SHAPE = 40, 32
 SPECTRA = {
@@ -20,13 +20,13 @@ SPECTRA = {
 shrink = jax.jit(shrink_from)
 
 
-def ready(vectors):
-    return WarmStart(jnp.asarray(vectors, jnp.complex64), jnp.float32(0), jnp.float32(0))
+def ready(basis):
+    return WarmStart(basis, *jnp.zeros(3, jnp.float32))
 
 
 def own_vectors(matrix):
     """Strongest first, which is the reverse of a decomposition's order."""
-    return np.linalg.svd(matrix.T, full_matrices=False)[0]
+    return Basis.exact(np.linalg.svd(matrix.T, full_matrices=False)[0].astype(np.complex64))
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
@@ -34,10 +34,10 @@ def own_vectors(matrix):
 def test_any_drift_gives_the_exact_result(spectrum, drift):
     rng = np.random.default_rng(0)
     matrix = with_spectrum(rng, SHAPE, SPECTRA[spectrum])
-    vectors = own_vectors(matrix)
+    basis = own_vectors(matrix)
     for _ in range(25):
         matrix = matrix + drift * complex_normal(rng, *SHAPE)
-        found, (vectors, *_) = shrink(ready(vectors), matrix.astype(np.complex64), np.float32(1))
+        found, (basis, *_) = shrink(ready(basis), matrix.astype(np.complex64), np.float32(1))
         assert relative_error(found, numpy_shrink(matrix, 1.0)) < 3e-5
 
 
@@ -46,8 +46,8 @@ def test_only_a_large_change_is_decomposed(drift, decomposes):
     rng = np.random.default_rng(1)
     before = with_spectrum(rng, SHAPE, SPECTRA["spread"])
     after = (before + drift * complex_normal(rng, *SHAPE)).astype(np.complex64)
-    _, (vectors, wait, _) = shrink(ready(own_vectors(before)), after, np.float32(1))
-    first, *_, last = np.linalg.norm(vectors.conj().T @ after.T, axis=1)
+    _, (basis, wait, *_) = shrink(ready(own_vectors(before)), after, np.float32(1))
+    first, *_, last = np.linalg.norm(basis.rows @ after.T, axis=1)
     assert (first < last, wait > 0) == (decomposes, decomposes)
 
 
@@ -80,7 +80,9 @@ def test_single_precision_follows_double_at_any_snr(method):
         assert max(map(relative_error, single, double)) < 3e-5
 
 
-@pytest.mark.parametrize(("pilots", "snr_db"), [(400, 0), (400, 30), (800, 20)])
+@pytest.mark.parametrize(
+    ("pilots", "snr_db"), [(300, 30), (400, 0), (400, 30), (800, 20), (1200, 30)]
+)
 @pytest.mark.slow
 def test_the_papers_iteration_forgets_its_early_errors(pilots, snr_db):
     _, observation = jaxmc.simulate(jax.random.key(5), jaxmc.Scenario(64, 64, 2, pilots, snr_db), 4)

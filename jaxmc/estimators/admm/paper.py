@@ -144,9 +144,15 @@ class ADMM(Estimator):
         schedule = Schedule(rho * growth, per_iteration(tau_h), per_iteration(tau_s))
         # How fast errors are forgotten is known only for the paper's own parameters.
         own = self.rho is None and self.tau_h is None and self.tau_s is None
-        forgets = own & (per_iteration(self.rho_growth)[0] == 1)
-        outputs = run_schedule(problem, geometry, schedule, self.rank, forgets=forgets)
+        known = own & (per_iteration(self.rho_growth)[0] == 1)
+        forgetting = known * _forgetting(schedule.tau_s[0], problem.sensing.size / geometry.entries)
+        outputs = run_schedule(problem, geometry, schedule, self.rank, forgetting=forgetting)
         return outputs._replace(schedule=schedule)
+
+
+def _forgetting(tau_s: Array, sampling: Array) -> Array:
+    """For `first_start`, as measured. Errors linger with few pilots, and with a large tau_s."""
+    return jnp.minimum(0.0035 / tau_s, 0.6) * jnp.minimum(5 * sampling, 1)
 
 
 def paper_step(state: State, problem: Problem, geometry: Geometry, parameters: Schedule) -> State:
@@ -172,7 +178,7 @@ def run_schedule(
     schedule: Schedule,
     rank: int | None,
     remat: bool = False,
-    forgets: Array | bool = False,
+    forgetting: Array | float = 0.0,
 ) -> Outputs:
     """Run the paper's step from zero, once for each entry of the schedule."""
 
@@ -182,7 +188,7 @@ def run_schedule(
 
     start = zero_state(geometry, problem.values.dtype, rank)
     if start.h.basis is None:
-        warm = first_start(start.y.reshape(geometry.rank_shape), len(schedule.rho), forgets)
+        warm = first_start(start.y.reshape(geometry.rank_shape), len(schedule.rho), forgetting)
         start = start._replace(h=start.h._replace(warm=warm))
     last, history = jax.lax.scan(jax.checkpoint(iterate) if remat else iterate, start, schedule)
     saturated = history.saturated.any()
