@@ -79,13 +79,16 @@ def attempt(
     promising: Any,
     trial: Callable[[], tuple[_Found, Any]],
     then: Callable[[_Found], _Result],
-    otherwise: Callable[[], _Result],
+    otherwise: Callable[[_Found | None], _Result],
 ) -> _Result:
-    """`then` on what a promising trial found, if it succeeded. `otherwise` is traced only once."""
+    """`then` on what a promising trial found if it succeeded, and else `otherwise`, traced once.
+
+    Where there was no trial, `otherwise` gets None, or zeros under a trace.
+    """
     if not (is_traced(promising) or promising):
-        return otherwise()
+        return otherwise(None)
     found, succeeded = or_zeros(promising, trial) if is_traced(promising) else trial()
-    return when(succeeded, lambda: then(found), otherwise)
+    return when(succeeded, lambda: then(found), lambda: otherwise(found))
 
 
 def repeat(

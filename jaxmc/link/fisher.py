@@ -11,7 +11,7 @@ from jaxmc.link.geometry import Geometry, Side
 from jaxmc.link.paths import sum_of_paths
 from jaxmc.link.sensing.base import Sensing
 from jaxmc.link.sensing.entries import Entries
-from jaxmc.prox.linalg import product, scaled
+from jaxmc.prox.linalg import hermitian_product, product, scaled
 
 
 def _slopes(side: Side) -> np.ndarray:
@@ -50,14 +50,14 @@ class PathModel(NamedTuple):
 
     def project(self, sensing: Sensing, residual: Array) -> Array:
         """Re(J^H residual)."""
-        if self._separates(sensing):
+        if self.separates(sensing):
             return self._separable_projection(sensing.spread(residual))
         return product(residual.conj().reshape(1, -1), self._jacobian(sensing))[0].real
 
     def gram(self, sensing: Sensing) -> Array:
         """Re(J^H J)."""
         # Separating saves nothing when one end has next to no elements.
-        if self._separates(sensing) and min(self.geometry.matrix_shape) > 2:
+        if self.separates(sensing) and min(self.geometry.matrix_shape) > 2:
             return self._separable_gram(sensing.energies)
         jacobian = self._jacobian(sensing)
         parts = jnp.concatenate([jacobian.real, jacobian.imag])
@@ -65,9 +65,28 @@ class PathModel(NamedTuple):
 
     def whole_gram(self) -> Array:
         """`gram` with every entry observed."""
-        return self.gram(Entries(jnp.ones(self.geometry.matrix_shape, self.frequencies.dtype)))
+        whole = Entries(jnp.ones(self.geometry.matrix_shape, self.frequencies.dtype))
+        return self.expected_gram(whole) if self.separates(whole) else self.gram(whole)
 
-    def _separates(self, sensing: Sensing) -> bool:
+    def expected_gram(self, sensing: Sensing) -> Array:
+        """`gram`'s mean over masks with these shares in each row and column, for a model that
+        `separates`. The two ends then factor, which spares the sum over entries for each pair.
+        """
+        mask = sensing.energies
+        shares = mask.sum(axis=1), mask.sum(axis=0) / (mask.sum() + 1e-30)
+        ends, both = [], (self.rx, self.tx)
+        for responses, slopes, share in zip(both, self._slopes(), shares, strict=True):
+            vectors = scaled(responses.T[None], (slopes * jnp.sqrt(share)[None])[:, None])
+            vectors = vectors.reshape(-1, len(share))
+            gram = hermitian_product(vectors, vectors)
+            ends.append(gram.reshape(len(slopes), len(self.gains), len(slopes), -1))
+        on_rx, on_tx, factors = self._columns()
+        pairs = ends[0][on_rx][:, :, on_rx].conj() * ends[1][on_tx][:, :, on_tx]
+        flat = factors.ravel()
+        return (jnp.outer(flat.conj(), flat) * pairs.reshape(len(flat), -1)).real
+
+    def separates(self, sensing: Sensing) -> bool:
+        """Whether each column of J is the mask times a matrix of rank one."""
         plain = self.geometry.copies == 1 and all(axis.linear for axis in self.geometry.axes)
         return plain and isinstance(sensing, Entries)
 

@@ -44,6 +44,7 @@ class Frame(NamedTuple):
 
     geometry: Geometry
     oversampling: int = 1
+    staggered: bool = False  # see `_on_a_diagonal`
 
     @property
     def cells(self) -> Shape:
@@ -52,9 +53,8 @@ class Frame(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        steered = sum(isinstance(axis, Uniform) and axis.count > 1 for axis in self.geometry.axes)
         rows, columns = (math.prod(map(_cells, side.axes)) for side in self.geometry.sides)
-        return self.oversampling**steered, rows, columns
+        return 3 if self._on_a_diagonal else self.oversampling**self._steered, rows, columns
 
     @property
     def redundancy(self) -> float:
@@ -83,11 +83,24 @@ class Frame(NamedTuple):
         return beams[..., np.ravel_multi_index(tuple(indices), cells, mode="wrap"), :]
 
     def analyse(self, matrix: Array) -> Array:
-        return self._forward(self._ramps(matrix, self._length**-0.5) * matrix[None])
+        if not self._by_sides:
+            return self._forward(self._ramps(matrix, self._length**-0.5) * matrix[None])
+        on_rows, on_columns = self._side_ramps(matrix, self._length**-0.5)
+        rows, columns = self.geometry.sides
+        halfway = _along(rows, on_rows[:, None] * matrix.T[None], jnp.fft.fftn).mT
+        steered = halfway[:, None] * on_columns[None, :, None]
+        return _along(columns, steered, jnp.fft.fftn).reshape(self.shape)
 
     def synthesise(self, coefficients: Array) -> Array:
-        ramps = self._ramps(coefficients, self._length**0.5)
-        return sum_offsets(ramps.conj() * self._backward(coefficients))
+        if not self._by_sides:
+            ramps = self._ramps(coefficients, self._length**0.5)
+            return sum_offsets(ramps.conj() * self._backward(coefficients))
+        on_rows, on_columns = self._side_ramps(coefficients, self._length**0.5)
+        rows, columns = self.geometry.sides
+        grid = coefficients.reshape(len(on_rows), len(on_columns), *self.shape[1:])
+        steered = _along(columns, grid, jnp.fft.ifftn) * on_columns.conj()[None, :, None]
+        halfway = _along(rows, sum_offsets(steered.swapaxes(0, 1)).mT, jnp.fft.ifftn)
+        return sum_offsets(halfway * on_rows.conj()[:, None]).T
 
     def blur(
         self, energy: Array, width: float, along: Callable[[int], bool] | None = None
@@ -104,6 +117,24 @@ class Frame(NamedTuple):
     def _length(self) -> int:
         """Of the FFTs, whose scale is folded into a product that is made anyway."""
         return math.prod(axis.count for axis in self.geometry.axes if isinstance(axis, Uniform))
+
+    @property
+    def _steered(self) -> int:
+        return sum(isinstance(axis, Uniform) and axis.count > 1 for axis in self.geometry.axes)
+
+    @property
+    def _on_a_diagonal(self) -> bool:
+        """Between two lines, three offsets on a diagonal can stand in for four on a square.
+
+        No direction is then more than 0.39 beams from an atom, against 0.35.
+        """
+        lines = self._steered == len(self.geometry.axes) == 2
+        return self.staggered and lines and self.oversampling == 2
+
+    @property
+    def _by_sides(self) -> bool:
+        """Whether the columns' offsets share the rows' FFTs. With few, the transposes cost more."""
+        return self.shape[0] > 8 and all(isinstance(axis, Uniform) for axis in self.geometry.axes)
 
     def _forward(self, matrices: Array) -> Array:
         counts = tuple(axis.count for axis in self.geometry.axes)
@@ -130,16 +161,28 @@ class Frame(NamedTuple):
                 grid = (jnp.fft.ifftn if inverse else jnp.fft.fftn)(grid, axes=group)
         return grid
 
-    def _ramps(self, like: Array, scale: float) -> Array:
+    def _side_ramps(self, like: Array, scale: float) -> tuple[Array, Array]:
         rows, columns = (_steering(side, self.oversampling) for side in self.geometry.sides)
-        rows, shape = rows * scale, (-1, *self.geometry.matrix_shape)
-        if rows.size * columns.size <= _LARGEST_CONSTANT:
-            return jnp.asarray(np.einsum("ar,bt->abrt", rows, columns).reshape(shape), like.dtype)
+        return jnp.asarray(rows * scale, like.dtype), jnp.asarray(columns, like.dtype)
+
+    def _ramps(self, like: Array, scale: float) -> Array:
+        shape = -1, *self.geometry.matrix_shape
+        if self._on_a_diagonal:
+            rows, columns = (_steering(side, 3) for side in self.geometry.sides)
+            return jnp.asarray(np.einsum("ar,at->art", rows * scale * 3**0.5, columns), like.dtype)
+        if self.shape[0] * self.geometry.entries <= _LARGEST_CONSTANT:
+            rows, columns = (_steering(side, self.oversampling) for side in self.geometry.sides)
+            ramps = np.einsum("ar,bt->abrt", rows * scale, columns)
+            return jnp.asarray(ramps.reshape(shape), like.dtype)
         # The barrier keeps XLA from folding the product into one huge constant.
-        left, right = jax.lax.optimization_barrier(
-            (jnp.asarray(rows, like.dtype), jnp.asarray(columns, like.dtype))
-        )
+        left, right = jax.lax.optimization_barrier(self._side_ramps(like, scale))
         return (left[:, None, :, None] * right[None, :, None, :]).reshape(shape)
+
+
+def _along(side: Side, array: Array, transform: Callable[..., Array]) -> Array:
+    """An FFT over a side's axes, which are flattened into the array's last."""
+    grid = array.reshape(-1, *side.counts)
+    return transform(grid, axes=range(1, grid.ndim)).reshape(array.shape)
 
 
 def sum_offsets(terms: Array) -> Array:

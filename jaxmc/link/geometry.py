@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxmc.link.arrays import AntennaArray, ArraySize, Shape, as_array
 from jaxmc.link.axes import Axis, Band, split_by
+from jaxmc.prox.linalg import computed_once
 
 _REMEDY = "Correct the shape or the axis order."
 MOST_COEFFICIENTS = 2**25
@@ -75,7 +76,7 @@ def _kronecker(factors: list[Array]) -> Array:
     def pair(slow: Array, fast: Array) -> Array:
         return (slow[:, None] * fast[None]).reshape(len(slow) * len(fast), slow.shape[1])
 
-    return functools.reduce(pair, factors)
+    return functools.reduce(pair, map(computed_once, factors)) if factors[1:] else factors[0]
 
 
 @jax.tree_util.register_static

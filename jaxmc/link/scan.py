@@ -1,5 +1,6 @@
 """Correlating a matrix with the response of every direction and delay on a fine grid."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc.link.arrays import Shape
-from jaxmc.link.axes import Axis
+from jaxmc.link.axes import Axis, Uniform, times
 from jaxmc.link.geometry import Geometry, Side
+from jaxmc.prox.linalg import product
+
+_LARGEST_DENSE_ARRAY = 64
 
 
 class AngleGrid(NamedTuple):
@@ -32,7 +36,16 @@ class AngleGrid(NamedTuple):
 
     def correlate(self, matrix: Array) -> Array:
         """a_R^H matrix a_T for every atom."""
-        return self._correlate(matrix, _oriented(*self.geometry.sides))
+        geometry = self.geometry
+        uniform = all(isinstance(axis, Uniform) for axis in geometry.axes)
+        small = max(array.elements for array in geometry) <= _LARGEST_DENSE_ARRAY
+        if not (geometry.bands > 1 and uniform and small):
+            return self._correlate(matrix, _oriented(*geometry.sides))
+        # Short FFTs would each need a transposed and padded copy of a large grid.
+        grid = jnp.fft.fft(matrix.reshape(geometry.channel_shape), self.shape[0], axis=0)
+        rx, tx = (self._transform(array._axes) for array in geometry)
+        grid = product(grid.reshape(-1, len(tx)), jnp.asarray(tx, grid.dtype))
+        return times(grid.reshape(self.shape[0], len(rx), -1), rx, 1).ravel()
 
     def combine(self, gains: Array) -> Array:
         """The sum of gain a_R a_T^H over every atom: the adjoint of `correlate`."""
@@ -98,6 +111,11 @@ class AngleGrid(NamedTuple):
             grid = axis.blur(grid, self.oversampling, width, number)
         return grid.ravel()
 
+    def _transform(self, axes: tuple[Axis, ...]) -> np.ndarray:
+        """`correlate` along uniform axes, as one matrix of (elements, atoms)."""
+        phases = (axis.places @ axis.grid(self.oversampling, False).T for axis in axes)
+        return functools.reduce(lambda a, b: np.kron(a, b), (np.exp(-1j * p) for p in phases))
+
     def _correlate(self, values: Array, axes: list[tuple[Axis, bool]]) -> Array:
         grid = values.reshape([axis.count for axis, _ in axes])
         # One axis at a time, so that the padding's zeros are not transformed.
@@ -115,3 +133,10 @@ def strongest(energy: Array) -> Array:
     rows = energy.reshape(-1, math.gcd(len(energy), 256))
     row = jnp.argmax(rows.max(axis=1))
     return row * rows.shape[1] + jnp.argmax(rows[row])
+
+
+def leaders(energy: Array, count: int) -> Array:
+    """The strongest atom of each of the strongest few stretches of a map, in descending order."""
+    rows = energy.reshape(-1, math.gcd(len(energy), 128))
+    best = jax.lax.top_k(rows.max(axis=1), min(count, len(rows)))[1]
+    return best * rows.shape[1] + jnp.argmax(rows[best], axis=1).astype(best.dtype)

@@ -42,6 +42,14 @@ def scaled(x: Array, factor: Array | float) -> Array:
     return jax.lax.complex(x.real * factor, x.imag * factor)
 
 
+def computed_once(x: Array) -> Array:
+    """x, kept in memory. XLA would else repeat the work behind it for each element that it reaches.
+
+    Fusion passes through `optimization_barrier` on the CPU, but not through a branch.
+    """
+    return jax.lax.cond(jnp.isnan(x.ravel()[0]), lambda: x + 0 * x, lambda: x) if x.size else x
+
+
 def peak(matrix: Array) -> Array:
     """A scale that keeps squares of the last two axes in range; 1 for a zero matrix."""
     parts = jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag))

@@ -51,13 +51,27 @@ def test_guard_bands_and_a_timing_offset_cost_little():
     assert setups.mean_db(jaxmc.estimate(observation, wideband=True), channels) < -30
 
 
+@pytest.mark.slow
+def test_many_rays_between_planes_are_near_the_bound_in_stages_and_under_jit():
+    link = Scenario((2, 2), (2, 4), 14, 400, 30, subcarriers=32, delay_spread=0.1)
+    (channels, observation), paths = (
+        f(KEY, link, 6) for f in (jaxmc.simulate, jaxmc.simulate_paths)
+    )
+    details = jaxmc.estimate_details(observation, "auto", link.rx, link.tx, wideband=True)
+    error = setups.mean_db(details.estimate, np.asarray(channels))
+    assert error < jaxmc.cramer_rao_bound_db(paths, observation, link.rx, link.tx).mean() + 1.5
+    assert details.predicted_nmse_db.mean() == pytest.approx(error, abs=3)
+    traced = jax.jit(jaxmc.estimator("auto", link.rx, link.tx, wideband=True))(observation)
+    assert setups.mean_db(traced, np.asarray(channels)) == pytest.approx(error, abs=0.3)
+
+
 def error_on_a_band(folder, name, method="auto"):
-    channels, _ = setups.wideband(folder, name)
+    channels, link = setups.wideband(folder, name)
     observation = setups.entries(np.random.default_rng(1), channels, 0.1, 20)
-    return setups.mean_db(jaxmc.estimate(observation, method, wideband=True), channels)
+    return setups.mean_db(jaxmc.estimate(observation, method, *link, wideband=True), channels)
 
 
-@pytest.mark.parametrize(("name", "most_db"), [("cdl_c", -18.2), ("umi", -16.6)])
+@pytest.mark.parametrize(("name", "most_db"), [("cdl_c", -18.2), ("umi", -16.6), ("office", -29)])
 @pytest.mark.slow
 def test_sionnas_bands(shared_channels, name, most_db):
     assert error_on_a_band(shared_channels, name) < most_db

@@ -10,11 +10,13 @@ from scipy.ndimage import gaussian_filter1d
 from jaxmc import AntennaArray, BeamObservation, Observation
 from jaxmc.link.axes import Uniform, times
 from jaxmc.link.batch import aligned, checked
+from jaxmc.link.fisher import PathModel
 from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import through_beams
 from jaxmc.link.problem import problem_of
-from jaxmc.link.scan import AngleGrid
+from jaxmc.link.scan import AngleGrid, leaders
+from jaxmc.link.sensing.entries import Entries
 
 RNG = np.random.default_rng(0)
 RING = np.column_stack([np.cos(np.arange(6.0)), np.sin(np.arange(6.0)), np.zeros(6)])
@@ -25,6 +27,7 @@ GEOMETRIES = {
     "positions": Geometry(4, AntennaArray.from_positions(RING)),
     "table": Geometry(AntennaArray.from_responses(TABLE), 6),
     "band": Geometry(4, 6, 5),
+    "planes on a band": Geometry((2, 2), (2, 3), 3),
     "gains": Geometry(AntennaArray(4).with_gains(complex_normal(RNG, 4)), 6),
 }
 KINDS = ["entries", "all pairs", "some pairs", "paired", "digital", "dependent", "early noise"]
@@ -88,6 +91,40 @@ def test_frames_and_grids_have_their_adjoints(double, name):
         coefficients = complex_normal(rng, *shape)
         left = np.vdot(coefficients, jax.jit(forward)(matrix))
         assert left == pytest.approx(np.vdot(jax.jit(adjoint)(coefficients), matrix), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "staggered", "offsets"), [("lines", True, 3), ("planes on a band", False, 32)]
+)
+def test_a_frame_is_tight(double, name, staggered, offsets):
+    frame = Frame(GEOMETRIES[name], 2, staggered)
+    matrix = complex_normal(np.random.default_rng(4), *frame.geometry.matrix_shape)
+    coefficients = jax.jit(frame.analyse)(matrix)
+    assert len(coefficients) == offsets
+    assert np.linalg.norm(coefficients) == pytest.approx(np.linalg.norm(matrix))
+    assert relative_error(jax.jit(frame.synthesise)(coefficients), matrix) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["lines", "planes on a band"])
+def test_the_expected_curvature_is_exact_where_rows_and_columns_are_chosen_apart(double, name):
+    geometry, rng = GEOMETRIES[name], np.random.default_rng(5)
+    gains, frequencies = complex_normal(rng, 3, 1), rng.uniform(-3, 3, (3, geometry.frequencies))
+    mask = np.outer(*(np.arange(count) % 3 != 1 for count in geometry.matrix_shape)) * 1.0
+
+    @jax.jit
+    def curvatures(gains, frequencies, mask):
+        model = PathModel.at(geometry, gains, frequencies)
+        return model.expected_gram(Entries(mask)), model.gram(Entries(mask))
+
+    found, exact = curvatures(gains, frequencies, mask)
+    assert relative_error(found, np.asarray(exact)) < 1e-9
+
+
+def test_leaders_are_the_peaks_of_the_strongest_stretches():
+    energy = np.random.default_rng(6).random(1280).astype(np.float32)
+    energy[[700, 701, 5, 1279]] = 9, 8, 7, 6
+    assert leaders(jnp.asarray(energy), 3).tolist() == [700, 5, 1279]
+    assert len(leaders(jnp.asarray(energy), 64)) == 10
 
 
 @pytest.mark.parametrize("axis", [0, 1, -2, -1])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimators.outputs import Outputs
-from jaxmc.estimators.paths.search import Quality
+from jaxmc.estimators.paths.search import PathFit, Quality
 from jaxmc.estimators.paths.self_calibration import Calibrated
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.estimators.stages import stage
@@ -16,6 +16,7 @@ from jaxmc.link.problem import Problem
 from jaxmc.prox.linalg import scaled, squared_modulus
 
 _FLATTERY_ON_RANDOM_ENTRIES, _FLATTERY_ELSEWHERE = 1.2, 3.0
+_ENOUGH_DB = -26
 
 
 class Network(Protocol):
@@ -30,6 +31,21 @@ def is_lone_array(geometry: Geometry) -> bool:
 def is_familiar(geometry: Geometry) -> bool:
     """Whether the networks, which were trained on uniform arrays, need no second opinion."""
     return all(isinstance(axis, Uniform) for axis in geometry.axes) and not is_lone_array(geometry)
+
+
+def paths_come_first(geometry: Geometry) -> bool:
+    """Whether the network costs several full path searches, as it does between planes on a band."""
+    return geometry.bands > 1 and is_familiar(geometry) and geometry.dimensions > 3
+
+
+@stage
+def by_paths_alone(fit: PathFit) -> tuple[Candidate, Array]:
+    """A finished search's estimate, and whether it leaves the network next to nothing to find."""
+    quality = fit.quality
+    # Unless all the paths are strong, more lie under the detection threshold.
+    error = 10 ** (quality.nmse_db / 10) * (1 + 1.8 / (1 + (quality.weakest / 20) ** 2))
+    enough = ~quality.unfinished & (quality.excess < 3) & (quality.nmse_db < _ENOUGH_DB)
+    return Candidate(fit.matrix, error, quality.residual_var), enough
 
 
 @stage

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.estimators.auto.candidates import Network, consult, is_familiar
+from jaxmc.estimators.auto.candidates import Network, consult, is_familiar, paths_come_first
 from jaxmc.estimators.auto.faults import no_faults
 from jaxmc.estimators.auto.scout import SIGNS, foreseen_gain_db, gather_signs
 from jaxmc.estimators.auto.screening import STRONG_PATH, inspected
 from jaxmc.estimators.controller import Perceptron, Weights, log_feature, mean_power
+from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.paths.search import as_path_fit
 from jaxmc.estimators.paths.sketch import Sketch, sketch_paths
 from jaxmc.estimators.setting import Candidate, Setting, prepare
@@ -25,13 +26,14 @@ from jaxmc.prox.linalg import eigh, hermitian_product, scaled, squared_modulus, 
 TRIAGE_LAYOUT = Perceptron.layout(SIGNS + 16, 48, 1)
 # The long way costs ten to twenty times the short one, and less where each mode is about one ray.
 WORTHWHILE_DB, _WORTHWHILE_ON_RAYS_DB, _FREEDOM_OF_A_RAY = 1.0, 0.35, 17
-_POOR_ERROR, _STRONG_NOISE = 0.05, 0.2
+_POOR_ERROR, _STRONG_NOISE, _MOSTLY_EXPLAINED = 0.05, 0.2, 0.25
 
 
 class Shortcut(NamedTuple):
     setting: Setting
     candidate: Candidate
     signs: Array  # what the triage network saw; zero if the channel never came that far
+    learned: Outputs  # the network's, and likewise zero
 
 
 def has_shortcut(observation: AnyObservation, geometry: Geometry) -> bool:
@@ -48,6 +50,8 @@ def glance(observation: AnyObservation, geometry: Geometry) -> Sketch:
     if observation.noise_var is None:
         on_noise |= found.sum() < len(found) - 1
     scattered = sketch.scattered & ~on_noise
+    if paths_come_first(geometry):
+        scattered &= sketch.fit.misfit > _MOSTLY_EXPLAINED * problem.sensing.size
     if geometry.bands > 1 and problem.noise_var is not None:
         # Under strong noise, a band hides scattering that the network still finds.
         scattered |= (problem.noise_var > _STRONG_NOISE) & (problem.noise_var < 1.2)
@@ -68,7 +72,7 @@ def shortcut(
     faults = no_faults(observation, geometry)
     look = inspected(observation, geometry, setting, fit, faults, jnp.asarray(False))
 
-    def by_network() -> tuple[Candidate, Array, Array]:
+    def by_network() -> tuple[Candidate, Array, Outputs, Array]:
         learned = consult(network, setting, geometry)
         alone = setting.candidate(learned.estimate, learned.predicted_nmse_db, learned.noise_db)
         rays, freedom_per_mode = _likeness_to_rays(alone, setting, geometry)
@@ -87,11 +91,11 @@ def shortcut(
         least = jnp.where(
             freedom_per_mode < _FREEDOM_OF_A_RAY, _WORTHWHILE_ON_RAYS_DB, WORTHWHILE_DB
         )
-        return alone, signs, (foreseen_gain_db(triage, signs) < least) & ~unstructured
+        return alone, signs, learned, (foreseen_gain_db(triage, signs) < least) & ~unstructured
 
     amiss = look.signs.changed | look.signs.noise_may_be_low | look.signs.element_errors
-    alone, signs, stands = or_zeros(look.signs.plain & ~amiss, by_network)
-    return Shortcut(setting, alone, signs), stands
+    alone, signs, learned, stands = or_zeros(look.signs.plain & ~amiss, by_network)
+    return Shortcut(setting, alone, signs, learned), stands
 
 
 def _has_fitted_noise(found: Candidate, setting: Setting) -> Array:

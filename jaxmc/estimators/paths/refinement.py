@@ -1,11 +1,12 @@
 """Levenberg-Marquardt on the gains and frequencies of all paths at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimators.stages import when
 from jaxmc.link.fisher import PathModel
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem
@@ -57,8 +58,14 @@ def select(condition: Array, chosen: Fit, other: Fit) -> Fit:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def refine(fit: Fit, problem: Problem, geometry: Geometry, most_steps: Array | int) -> Fit:
-    """Lower the misfit of a problem at unit power, whose noise_var is a positive floor."""
+def refine(
+    fit: Fit, problem: Problem, geometry: Geometry, most_steps: Array | int, rough: Any = False
+) -> Fit:
+    """Lower the misfit of a problem at unit power, whose noise_var is a positive floor.
+
+    With `rough`, steps follow the curvature that random entries have on average. They lead to
+    the same minimum, and nearly as fast while the paths have far fewer parameters than pilots.
+    """
     slots, axes = fit.frequencies.shape
     copies = geometry.copies
     real = fit.frequencies.dtype
@@ -79,7 +86,12 @@ def refine(fit: Fit, problem: Problem, geometry: Geometry, most_steps: Array | i
             [fit.gains.real.T, fit.gains.imag.T, jnp.zeros((axes, slots), real)]
         ).ravel()
         slope = model.project(problem.sensing, fit.residual) - ridge * pull
-        curvature = model.gram(problem.sensing) + jnp.diag(ridge * is_gain)
+        gram = when(
+            rough,
+            lambda: model.expected_gram(problem.sensing),
+            lambda: model.gram(problem.sensing),
+        )
+        curvature = gram + jnp.diag(ridge * is_gain)
         diagonal = jnp.diag(curvature)
         unit = used * jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
         system = curvature * jnp.outer(unit, unit) + damping * jnp.eye(len(unit), dtype=real)

@@ -12,13 +12,13 @@ from jaxmc.estimators.setting import Setting
 from jaxmc.estimators.stages import stage, when
 from jaxmc.link.checks import is_traced
 from jaxmc.link.coverage import allowed_atoms
-from jaxmc.link.fisher import centre_phase
+from jaxmc.link.fisher import PathModel, centre_phase
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels
 from jaxmc.link.problem import Problem
-from jaxmc.link.scan import AngleGrid, strongest
+from jaxmc.link.scan import AngleGrid, leaders, strongest
 from jaxmc.link.sensing.base import FAINT
-from jaxmc.prox.linalg import scaled, squared_modulus
+from jaxmc.prox.linalg import product, scaled, squared_modulus
 
 MOST_PATHS = 40
 # A step costs the square of the slots, so the search moves to more only when it fills them.
@@ -27,6 +27,7 @@ _FALSE_ALARM = 0.01
 # A path that explains fewer noise variances than this has been replaced by later ones.
 _NEGLIGIBLE = 3.0
 _CLEAR_MISS = 1.5  # nats below the detection threshold
+_LEADERS, _ROUGH_LOAD = 64, 0.2
 _LARGEST_WORKSPACE, _LARGEST_FINE_SCAN = 2**25, 2048
 
 
@@ -99,7 +100,7 @@ def find_paths(
 ) -> PathFit:
     """Begin or continue the search, until it ends or fills `slots`, or has `most` paths."""
     values, sensing, _ = setting.problem
-    floor = rounding_floor(geometry, setting.scale)
+    real, floor = setting.scale.dtype, rounding_floor(geometry, setting.scale)
     problem = Problem(values, sensing, jnp.maximum(setting.noise_var, floor))
     pilots, steps = sensing.size, 12 if slots <= SLOTS[0] else 8 if slots <= SLOTS[1] else 3
     # On planes, bands and large arrays, a finer grid costs more than refinement does.
@@ -122,22 +123,65 @@ def find_paths(
             & (search.tried < 1.5 * max(slots, MOST_PATHS))
         )
 
-    def try_path(search: _Search) -> _Search:
-        grown = _with_strongest(search.fit, problem, grid, energies, allowed)
+    def scan(fit: Fit) -> tuple[Array, Array]:
+        correlations = grid.correlate(sensing.spread(fit.residual))
+        return correlations, grid.pool_copies(squared_modulus(correlations) * (allowed / energies))
+
+    def try_path(search: _Search, frequency: Array, gain: Array) -> _Search:
+        slot, (gains, frequencies, *_) = jnp.argmax(search.fit.powers == 0), search.fit
+        gains, frequencies = gains.at[slot].set(gain), frequencies.at[slot].set(frequency)
+        grown = fit_of(gains, frequencies, problem, geometry)
         # Refining a peak of the noise takes many steps and changes no verdict.
         peak = (1 - grown.misfit / (search.fit.misfit + 1e-30)) * pilots
         faint = peak < path_penalty(geometry, search.fit.paths) - _CLEAR_MISS
-        allowance = jnp.where(faint & (grown.paths * freedom(geometry) < pilots / 20), 2, steps)
-        return _judged(search, refine(grown, problem, geometry, allowance), problem, geometry)
+        load = grown.paths * freedom(geometry) / pilots
+        allowance = jnp.where(faint & (load < 1 / 20), 2, steps)
+        rough = thrifty and slots > SLOTS[0] and ~setting.coverage.regular & (load < _ROUGH_LOAD)
+        refined = refine(grown, problem, geometry, allowance, rough)
+        return _judged(search, refined, problem, geometry)
+
+    def goes_on(search: _Search) -> Array:
+        return hopeful(search) & (search.fit.paths < jnp.minimum(most, slots))
+
+    def try_strongest(search: _Search) -> _Search:
+        correlations, energy = scan(search.fit)
+        index = strongest(energy)
+        frequency, copies = grid.frequencies(index).astype(real), grid.copies_of(index)
+        gain = scaled(correlations[copies], 1 / (energies[copies] if energies.ndim else energies))
+        return try_path(search, frequency, gain * centre_phase(geometry, frequency[None])[0])
+
+    def try_leaders(search: _Search) -> _Search:
+        """One scan serves for as long as its leaders stay ahead of what it left out."""
+        energy = scan(search.fit)[1]
+        indices = leaders(energy, _LEADERS)
+        frequencies = grid.frequencies(indices).astype(real)
+        atoms = PathModel.at(geometry, jnp.ones((len(indices), 1), values.dtype), frequencies)
+        usable = energy[indices] > 0
+
+        def gains_in(fit: Fit) -> Array:
+            halfway = product(sensing.spread(fit.residual), atoms.tx)
+            return scaled((atoms.rx.conj() * halfway).sum(axis=0), usable / energies)
+
+        def add(state: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+            search, gains, _ = state
+            best = jnp.argmax(squared_modulus(gains))
+            search = try_path(search, frequencies[best], gains[best][None])
+            gains = gains_in(search.fit)
+            ahead = squared_modulus(gains).max() * energies > energy[indices[-1]]
+            return search, gains, ahead & (search.misses == 0) & goes_on(search)
+
+        start = search, gains_in(search.fit), jnp.asarray(True)
+        return jax.lax.while_loop(lambda state: state[2], add, start)[0]
 
     if earlier is None:
         gains = jnp.zeros((slots, geometry.copies), values.dtype)
-        frequencies = jnp.zeros((slots, geometry.frequencies), setting.scale.dtype)
+        frequencies = jnp.zeros((slots, geometry.frequencies), real)
         empty, zero = fit_of(gains, frequencies, problem, geometry), jnp.zeros_like(setting.scale)
         earlier = _Search(empty, empty, zero, zero, zero)
-    limit = jnp.minimum(most, slots)
+    thrifty = geometry.bands > 1 and earlier.fit.model(geometry).separates(sensing)
+    thrifty &= min(geometry.matrix_shape) > 2 and not energies.ndim
     search = jax.lax.while_loop(
-        lambda s: hopeful(s) & (s.fit.paths < limit), try_path, earlier.with_slots(slots)
+        goes_on, try_leaders if thrifty else try_strongest, earlier.with_slots(slots)
     )
     quality = _assess(search.best, setting, geometry, hopeful(search))
     return PathFit(search.best.model(geometry).matrix(), quality, search)
@@ -184,20 +228,6 @@ def _judged(search: _Search, fit: Fit, problem: Problem, geometry: Geometry) -> 
         jnp.where(lead > 1, 0, search.misses + 1),
         search.tried + 1,
     )
-
-
-def _with_strongest(
-    fit: Fit, problem: Problem, grid: AngleGrid, energies: Array, allowed: Array | float
-) -> Fit:
-    """The fit with the residual's strongest direction in a free slot."""
-    geometry, correlations = grid.geometry, grid.correlate(problem.sensing.spread(fit.residual))
-    index = strongest(grid.pool_copies(squared_modulus(correlations) * (allowed / energies)))
-    frequency = grid.frequencies(index).astype(fit.frequencies.dtype)
-    copies = grid.copies_of(index)
-    gain = scaled(correlations[copies], 1 / (energies[copies] if energies.ndim else energies))
-    slot = jnp.argmax(fit.powers == 0)
-    gains = fit.gains.at[slot].set(gain * centre_phase(geometry, frequency[None])[0])
-    return fit_of(gains, fit.frequencies.at[slot].set(frequency), problem, geometry)
 
 
 def _assess(fit: Fit, setting: Setting, geometry: Geometry, unfinished: Array) -> Quality:
