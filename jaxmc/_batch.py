@@ -21,7 +21,7 @@ from jaxmc.link.power import rms
 
 Link = tuple[ArraySize | None, ArraySize | None, bool]  # rx_shape, tx_shape, wideband
 
-_BLOCK_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**16  # so that a block's copies stay in cache
 # Beyond this many binary orders from 1, a noise variance may leave single precision's range.
 _SAFE_EXPONENT = 45
 _BEAMS = "combiner", "precoder"
@@ -90,7 +90,9 @@ class CheckedBatch:
         return live[np.linspace(0, len(live) - 1, min(len(live), most)).astype(int)]
 
     def _parts(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        places = np.unravel_index(indices, (1, *self.batch))
+        places: Any = np.unravel_index(indices, (1, *self.batch))
+        if len(self.batch) == 1 and indices.size and (np.diff(indices) == 1).all():
+            places = 0, slice(indices[0], indices[-1] + 1)  # a view spares a copy
         fields = {name: getattr(self.observation, name) for name in own_axes(self.observation)}
         parts = {name: part[None][places] for name, part in fields.items() if part is not None}
         if "mask" in parts:
