@@ -10,8 +10,9 @@ from jaxmc.files.atomic import atomic_write
 from jaxmc.files.errors import FilePath
 from jaxmc.files.npz import read_npz
 
-# Format 2 changed what the weights of unrolled and constant models mean.
-FORMATS = (1, 2)
+# Format 2 changed what the weights of unrolled and constant models mean. Format 3 is that
+# of adaptive models with the alternating step, a staggered frame, or a light or deep context.
+FORMATS = (1, 2, 3)
 
 
 def write_archive(

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxmc.files.errors import FilePath
-from jaxmc.learning.archive import check_arrays, read_archive, write_archive
+from jaxmc.learning.archive import FORMATS, check_arrays, read_archive, write_archive
 
+START = "starting weights"  # a key of the identity
 _REMEDY = "Delete it to start again, or choose another output."
 
 
@@ -40,8 +41,17 @@ def _read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise ValueError(f"{error} {_REMEDY}") from None
 
 
-def checkpoint_format(path: FilePath) -> int:
-    return _read(path)[0]["format"]
+class Origin(NamedTuple):
+    """How a run began, which a later release must follow to end it alike."""
+
+    version: int = FORMATS[-1]
+    starting_digest: str | None = None
+
+
+def checkpoint_origin(path: FilePath) -> Origin:
+    header = _read(path)[0]
+    identity = header.get("identity")
+    return Origin(header["format"], identity.get(START) if isinstance(identity, dict) else None)
 
 
 def load_checkpoint(path: FilePath, fresh: Checkpoint, identity: dict[str, Any]) -> Checkpoint:

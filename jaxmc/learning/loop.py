@@ -1,6 +1,5 @@
 """The training loop."""
 
-import hashlib
 import json
 import time
 import warnings
@@ -19,8 +18,10 @@ from jaxmc.files.errors import FilePath
 from jaxmc.files.output import check_place
 from jaxmc.learning.archive import FORMATS
 from jaxmc.learning.checkpoint import (
+    START,
     Checkpoint,
-    checkpoint_format,
+    Origin,
+    checkpoint_origin,
     load_checkpoint,
     save_checkpoint,
 )
@@ -35,10 +36,11 @@ from jaxmc.learning.examples import (
     sources_of,
 )
 from jaxmc.learning.loss import checked_loss, loss_name
-from jaxmc.learning.model import RECIPE_FIELDS, Architecture, Model
+from jaxmc.learning.model import SINCE_FORMAT_3, Architecture, Model
 from jaxmc.learning.recipe import BEYOND_THE_PAPER, Recipe
 from jaxmc.learning.search import Objective, best_table
-from jaxmc.learning.storage import load_model, save_model
+from jaxmc.learning.start import digest, recipe_and_start
+from jaxmc.learning.storage import save_model
 from jaxmc.link.arrays import AntennaArray, array_shape
 from jaxmc.runtime.processes import check_same_progress, is_leader
 
@@ -50,7 +52,6 @@ _VALIDATIONS = 12
 _CHECKPOINT_SECONDS = 5
 # What a channel that fails outright counts as, so that such weights are never kept.
 _FAILURE_DB, _FAILURE_LOSS = 100.0, 1e30
-_STRUCTURE = tuple(name for name in RECIPE_FIELDS if name not in ("snr_db", "sampling"))
 
 
 def train(
@@ -76,8 +77,7 @@ def train(
     with jax.enable_x64(False):
         saved = Path(f"{out}.checkpoint")
         resuming = out is not None and saved.exists()
-        # A run ends as the release that began it would have ended it.
-        run = _Run(recipe, options, loss, checkpoint_format(saved) if resuming else FORMATS[-1])
+        run = _Run(recipe, options, loss, checkpoint_origin(saved) if resuming else Origin())
         if out is None:
             return run.finish(run.fresh(), None, progress)
         if is_leader():
@@ -124,14 +124,10 @@ class _Run:
     """What stays fixed while a recipe trains."""
 
     def __init__(
-        self, path: FilePath | None, options: dict[str, Any], loss: Loss | None, version: int
+        self, path: FilePath | None, options: dict[str, Any], loss: Loss | None, origin: Origin
     ) -> None:
-        recipe = Recipe.load(path, options)
-        start = None if recipe.start is None else load_model(recipe.start)
-        if start is not None:
-            if not isinstance(start, Model):
-                raise ValueError(f"{recipe.start} is a site, which has no weights to fine-tune.")
-            recipe = _continuing(start, path, options)
+        version = origin.version
+        recipe, start = recipe_and_start(path, options, origin.starting_digest)
         self.recipe, self.sources = recipe, sources_of(recipe)
         if start is None:
             self.architecture = _architecture(recipe, self.sources, version)
@@ -140,8 +136,9 @@ class _Run:
                 weights = UnrolledNetwork.made_relative(weights)
         else:
             self.architecture, weights = start._architecture, start.weights
-            if _architecture(recipe, self.sources, version).reader:
-                self.architecture = self.architecture._replace(version=version)
+            wanted = _architecture(recipe, self.sources, version)
+            if wanted.reader:
+                self.architecture = self.architecture._replace(version=wanted.version)
                 weights = self.architecture.initial_weights(recipe.seed) | weights
         self.searches = recipe.kind == "constant" and start is None and version > 1
         self.version = self.architecture.version
@@ -152,7 +149,7 @@ class _Run:
         self.options = _recorded(recipe)
         self.identity = self.options | {
             "channel data": self.sources[0].fingerprint(),
-            "starting weights": start and hashlib.sha256(np.asarray(self.initial).data).hexdigest(),
+            START: start and digest(weights),
         }
         self.criterion = "validation_nmse_db"
         if loss is not None:
@@ -292,18 +289,6 @@ def _robust_mean(slopes: np.ndarray) -> np.ndarray:
     return (slopes * factors[:, None]).mean(axis=0).astype(np.float32)
 
 
-def _continuing(start: Model, path: FilePath | None, options: dict[str, Any]) -> Recipe:
-    """The recipe with the structure of the model that it fine-tunes."""
-    structure = {name: getattr(start._architecture, name) for name in _STRUCTURE}
-    recipe = Recipe.load(path, options, defaults=structure)
-    for name, value in structure.items():
-        if getattr(recipe, name) != value:
-            raise ValueError(
-                f"The start model has {name} = {value}, which fine-tuning keeps. Drop that option."
-            )
-    return recipe
-
-
 def _recorded(recipe: Recipe) -> dict[str, Any]:
     """The recipe as plain JSON, without the folders of the machine that ran it."""
     options = dict(vars(recipe))
@@ -314,6 +299,7 @@ def _recorded(recipe: Recipe) -> dict[str, Any]:
     for name in *BEYOND_THE_PAPER, "wideband":
         if options[name] is None:
             del options[name]
+    options = {name: x for name, x in options.items() if x or name not in SINCE_FORMAT_3}
     # A value and a list of that one value are the same option.
     for name in "rx", "tx", "pilots", "sampling", "snr_db":
         options[name] = np.squeeze(options[name]).tolist()

@@ -13,6 +13,7 @@ import numpy as np
 from jaxmc.estimators.admm.adaptive import AdaptiveNetwork, Extensions
 from jaxmc.estimators.admm.operating_point import PolynomialNetwork, Range, TableNetwork
 from jaxmc.estimators.admm.paper import Schedule
+from jaxmc.estimators.admm.readers import AngleReader, DelayReader, Reader
 from jaxmc.estimators.admm.unrolled import UnrolledNetwork
 from jaxmc.estimators.base import Estimator, run
 from jaxmc.estimators.controller import Layout, Weights, initial_weights
@@ -23,6 +24,7 @@ from jaxmc.link.problem import Problem
 from jaxmc.link.pytree import TRACED, register_pytree
 
 KINDS = ("unrolled", "constant", "adaptive")
+SINCE_FORMAT_3 = ("alternating", "staggered")
 
 
 class Architecture(NamedTuple):
@@ -34,20 +36,29 @@ class Architecture(NamedTuple):
     width: int
     oversampling: int
     garrote: bool
-    context: bool
+    context: bool | str
     controller: bool
     snr_db: Range
     sampling: Range
     version: int = 1  # the format that gives the weights their meaning
+    alternating: bool = False
+    staggered: bool = False
 
     @property
     def steered(self) -> bool:
         return self.kind == "unrolled" and self.version > 1
 
     @property
-    def reader(self) -> bool:
-        """Whether it has learned to read delay-angle maps."""
-        return self.kind == "adaptive" and self.version > 1
+    def reader(self) -> type[Reader] | None:
+        """The network with which it has learned to read maps of energies."""
+        if self.context == "deep":
+            return AngleReader
+        return DelayReader if self.kind == "adaptive" and self.version == 2 else None
+
+    @property
+    def stored_fields(self) -> tuple[str, ...]:
+        """Those that a file of its format names."""
+        return tuple(n for n in RECIPE_FIELDS if n not in SINCE_FORMAT_3 or self.version > 2)
 
     @property
     def _open_loop(self) -> type[PolynomialNetwork]:
@@ -66,9 +77,7 @@ class Architecture(NamedTuple):
 
     def network(self, weights: Weights) -> Any:
         if self.kind == "adaptive":
-            extensions = Extensions(
-                self.oversampling, self.garrote, self.context, self.controller, self.reader
-            )
+            extensions = Extensions(*(getattr(self, name) for name in Extensions._fields))
             return AdaptiveNetwork(weights, self.rank, extensions)
         if self.steered:
             return UnrolledNetwork(weights, self.rank)

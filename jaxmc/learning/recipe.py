@@ -13,7 +13,7 @@ import numpy as np
 from jaxmc.estimators.admm.operating_point import Range
 from jaxmc.files.toml import read_toml
 from jaxmc.learning.archive import FORMATS
-from jaxmc.learning.model import KINDS, RECIPE_FIELDS, Architecture
+from jaxmc.learning.model import KINDS, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture
 from jaxmc.link.arrays import ArraySize
 from jaxmc.link.checks import check_choice, check_positive, check_seed, whole_number
 from jaxmc.link.geometry import Geometry
@@ -49,8 +49,10 @@ class Recipe:
     width: int = 48
     oversampling: int = 2
     garrote: bool = True
-    context: bool = True
+    context: bool | str = True
     controller: bool = True
+    alternating: bool = False
+    staggered: bool = False
     start: str | None = None
 
     rx: ArraySize | None = None
@@ -100,9 +102,18 @@ class Recipe:
                 raise ValueError(f"{name} must be at most {_LARGEST[name]}.")
         if self.rank is not None:
             whole_number("rank", self.rank)
-        for name in "garrote", "context", "controller", "remat", "wideband":
+        for name in "garrote", "controller", *SINCE_FORMAT_3, "remat", "wideband":
             if getattr(self, name) not in (True, False, None):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        if self.context not in (True, False, None, "light", "deep"):
+            raise ValueError(
+                f'context must be true, false, "light" or "deep", not {self.context!r}.'
+            )
+        if self._needs_format_3 and self.kind != "adaptive":
+            raise ValueError(
+                f"alternating, staggered and a named context are for adaptive models, not "
+                f"{self.kind} ones."
+            )
         check_seed(self.seed)
         for name in "learning_rate", "spread_deg", "k_factor_db", "delay_spread":
             if not isinstance(getattr(self, name), numbers.Real | None):
@@ -117,6 +128,10 @@ class Recipe:
         if self.wideband and self.channels is None and self.subcarriers is None:
             raise ValueError("wideband describes given channels. To simulate, give subcarriers.")
         _range("snr_db", self.snr_db)
+
+    @property
+    def _needs_format_3(self) -> bool:
+        return bool(self.alternating or self.staggered) or isinstance(self.context, str)
 
     @classmethod
     def load(
@@ -196,11 +211,13 @@ class Recipe:
         links = [link for link, _ in self.links()]
         shares = [link.sampling_range(geometry or geometry_of(link.scenario())) for link in links]
         reads_delays = self.context and any((geometry or link).subcarriers for link in links)
-        return Architecture(*(getattr(self, name) for name in RECIPE_FIELDS))._replace(
+        # The lowest format that holds the model, so that earlier releases read all they can.
+        version = min(version, 2) if self.kind != "adaptive" or reads_delays else 1
+        fields: dict[str, Any] = {name: getattr(self, name) for name in RECIPE_FIELDS}
+        return Architecture(**fields)._replace(
             snr_db=_range("snr_db", [link.snr_range() for link in links]),
             sampling=_range("sampling", shares),
-            # The lowest format that holds the model, so that earlier releases read all they can.
-            version=version if self.kind != "adaptive" or reads_delays else 1,
+            version=3 if self._needs_format_3 else version,
         )
 
     def snr_range(self) -> Range:

@@ -52,12 +52,21 @@ def start_low_rank(like: Array, rank: int | None, shape: tuple[int, ...] | None 
 
 
 def shrink_low_rank(
-    matrix: Array, previous: LowRank, threshold: ArrayLike, garrote: ArrayLike = 0.0
+    matrix: Array,
+    previous: LowRank,
+    threshold: ArrayLike,
+    garrote: ArrayLike = 0.0,
+    brief: bool = False,
 ) -> LowRank:
-    """Shrink singular values: all, or those in the previous basis after one power iteration."""
+    """Shrink singular values: all, or those in the previous basis after one power iteration.
+
+    A `brief` iteration stops halfway, and leaves the other half to the next call.
+    """
     if previous.unfolding is not None:
         unfolded = matrix.reshape(previous.unfolding.shape)
-        new = shrink_low_rank(unfolded, previous._replace(unfolding=None), threshold, garrote)
+        new = shrink_low_rank(
+            unfolded, previous._replace(unfolding=None), threshold, garrote, brief
+        )
         return new._replace(matrix=new.matrix.reshape(matrix.shape), unfolding=previous.unfolding)
     if previous.warm is not None:
         shrunk, warm = shrink_from(previous.warm, matrix, threshold)
@@ -65,7 +74,13 @@ def shrink_low_rank(
     if previous.basis is None:
         return LowRank(*shrink_spectrum(matrix, threshold, garrote), None)
     rows = product(adjoint(previous.basis), matrix)
-    image = product(matrix, adjoint(scaled(rows, 1 / peak(rows))))
+    directions = adjoint(scaled(rows, 1 / peak(rows)))
+    if brief:
+        directions = _orthonormal_span(directions)
+        image = product(matrix, directions)
+        core, gains = shrink_spectrum(image, threshold, garrote)
+        return LowRank(product(core, adjoint(directions)), gains, scaled(image, 1 / peak(image)))
+    image = product(matrix, directions)
     # The shift keeps the old directions wherever the matrix has no new ones to offer.
     shift = 10 * jnp.finfo(matrix.dtype).eps
     basis = _orthonormal_span(scaled(image, 1 / peak(image)) + scaled(previous.basis, shift))

@@ -102,9 +102,10 @@ def test_single_precision_survives_extreme_scales(scale):
     assert relative_error(np.asarray(found, complex) / scale, numpy_shrink(matrix, 1.0)) < 1e-5
 
 
-def test_a_tracked_subspace_converges_to_the_exact_result():
+@pytest.mark.parametrize(("brief", "calls"), [(False, 10), (True, 12)])
+def test_a_tracked_subspace_converges_to_the_exact_result(brief, calls):
     matrix = jnp.asarray(with_spectrum(np.random.default_rng(4), (12, 9), [5.0, 3.0, 0.5, 0.1]))
     state = start_low_rank(matrix, 3)
-    for _ in range(10):
-        state = shrink_low_rank(matrix, state, 1.0)
+    for _ in range(calls):
+        state = shrink_low_rank(matrix, state, 1.0, brief=brief)
     assert relative_error(state.matrix, numpy_shrink(matrix, 1.0)) < 1e-10

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.admm.context import Attention, DelayReader, consult_neighbours
+from jaxmc.estimators.admm.alternating import Pace, alternating_step
+from jaxmc.estimators.admm.context import (
+    Attention,
+    Energies,
+    consult_neighbours,
+    glance_at_neighbours,
+)
+from jaxmc.estimators.admm.readers import DelayReader, Reader
 from jaxmc.estimators.admm.step import Penalties, State, admm_step, zero_state
 from jaxmc.estimators.base import known_noise
 from jaxmc.estimators.controller import Layout, Perceptron, Weights, log_feature, mean_power, slot
@@ -19,10 +26,10 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.sensing.entries import Entries
 from jaxmc.prox.entries import shrinkage_gain
-from jaxmc.prox.linalg import scaled, squared_modulus, total
+from jaxmc.prox.linalg import computed_once, scaled, squared_modulus, total
 from jaxmc.prox.subspace import LowRank, shrink_low_rank
 
-_FEATURES = 15
+_FEATURES, _MOST_WRITTEN_OUT = 15, 3
 
 
 class Extensions(NamedTuple):
@@ -30,13 +37,15 @@ class Extensions(NamedTuple):
 
     oversampling: int = 2
     garrote: bool = True
-    context: bool = True
+    context: bool | str = True  # or "light"
     controller: bool = True
-    reader: bool = False  # of delay-angle maps, on wideband links
+    reader: type[Reader] | None = None
+    alternating: bool = False
+    staggered: bool = False
 
 
 class _Controls(NamedTuple):
-    """One layer's settings, each zero at the start of training."""
+    """One layer's settings, each zero at the start of training. A `Pace` takes the first five."""
 
     rho1: Array
     rho2: Array
@@ -72,14 +81,14 @@ class AdaptiveNetwork:
         self.assessor = Perceptron(weights, "assessor/")
 
     @staticmethod
-    def layout(layers: int, width: int, reader: bool) -> Layout:
+    def layout(layers: int, width: int, reader: type[Reader] | None) -> Layout:
         controls = len(_Controls._fields)
         return (
             {"offsets": slot(layers, controls)}
             | Perceptron.layout(_FEATURES + 2, width, controls, "controller/")
             | Perceptron.layout(_FEATURES, width, 3, "blender/")
             | Perceptron.layout(3 * _FEATURES, width, 2, "assessor/")
-            | (DelayReader.layout(_FEATURES) if reader else {})
+            | (reader.layout(_FEATURES) if reader else {})
         )
 
     def __call__(
@@ -96,17 +105,18 @@ class AdaptiveNetwork:
         real = scale.dtype
         if noise_var is None:
             blind, unit = True, unit._replace(noise_var=jnp.ones((), real))
-        frame, coverage = Frame(geometry, self.extensions.oversampling), coverage_of(unit, geometry)
+        frame = Frame(geometry, self.extensions.oversampling, self.extensions.staggered)
+        coverage = coverage_of(unit, geometry)
 
         def layer(carry: _Carry, place: tuple[Array, Array]) -> tuple[_Carry, Outputs]:
             offsets, depth = place
             features, misfit = _describe(carry, unit, geometry, coverage, blind)
-            raw, reader = 3 * offsets, None
+            raw, kind, reader = 3 * offsets, self.extensions.reader, None
             if self.extensions.controller:
                 position = jnp.stack([2 * depth - 1, jnp.exp(-8 * depth)])
                 raw += self.controller(jnp.concatenate([features, position])) / 2
-            if self.extensions.reader and geometry.subcarriers is not None:
-                reader = DelayReader(self.weights, features, depth)
+            if kind is not None and (kind is not DelayReader or geometry.subcarriers is not None):
+                reader = kind(self.weights, features, depth)
             controls = _Controls(*(4 * jnp.tanh(raw / 4)))
             state, support = self._step(carry.state, unit, frame, coverage, controls, reader)
             record = Outputs(state.x, features=features, saturated=state.h.saturated)
@@ -117,7 +127,10 @@ class AdaptiveNetwork:
         )
         carry = _Carry(state, jnp.zeros((), real), jnp.ones((), real))
         places = self.offsets.astype(real), jnp.linspace(0, 1, self.layers, dtype=real)
-        carry, history = jax.lax.scan(jax.checkpoint(layer) if remat else layer, carry, places)
+        # Written out, the first of a few layers does no work on its zeros.
+        unroll = self.layers <= _MOST_WRITTEN_OUT
+        body = jax.checkpoint(layer) if remat else layer
+        carry, history = jax.lax.scan(body, carry, places, unroll=unroll)
 
         features, _ = _describe(carry, unit, geometry, coverage, blind)
         low_rank, sparse, trust = self.blender(features) / 2
@@ -149,9 +162,8 @@ class AdaptiveNetwork:
         frame: Frame,
         coverage: Coverage,
         controls: _Controls,
-        reader: DelayReader | None,
+        reader: Reader | None,
     ) -> tuple[State, Array]:
-        rho1, rho2 = 0.1 * jnp.exp(controls.rho1), 0.2 * jnp.exp(controls.rho2)
         # Aliases all answer to one residual, so a step sized for random pilots would overshoot.
         density = jnp.clip(coverage.sampling * coverage.aliases, 0.02, 1)
         kept = []
@@ -164,19 +176,27 @@ class AdaptiveNetwork:
             sides = sum(map(math.sqrt, frame.geometry.rank_shape))
             edge = jnp.sqrt(mean_power(target - state.h.matrix)) * sides
             threshold = 0.5 * jnp.exp(controls.low_rank_threshold) * edge
-            return shrink_low_rank(target, state.h, threshold, garrote(controls.low_rank_garrote))
+            shape = garrote(controls.low_rank_garrote)
+            return shrink_low_rank(target, state.h, threshold, shape, self.extensions.alternating)
 
         def fit_sparse(target: Array) -> tuple[Array, Array]:
             step = 0.7 * jnp.exp(controls.step / 2) * density**-0.3
             change = scaled(target - state.x, step * min(frame.redundancy, 32) ** 0.25)
-            coefficients = state.s + frame.analyse(change)
-            energy = squared_modulus(coefficients) * (frame.redundancy / mean_power(change))
+            if self.layers <= _MOST_WRITTEN_OUT:
+                change = computed_once(change)
+            moved, unit = frame.analyse(change), frame.redundancy / mean_power(change)
+            coefficients = state.s + moved
+            energies = Energies(
+                *(squared_modulus(x) * unit for x in (coefficients, state.s, moved))
+            )
             threshold = 1.8 * jnp.exp(controls.sparse_threshold / 2)
-            if self.extensions.context:
-                attention = Attention(*controls[-len(Attention._fields) :])
-                ratio = consult_neighbours(energy, threshold, frame, attention, reader)
+            attention = Attention(*controls[-len(Attention._fields) :])
+            if self.extensions.context == "light":
+                ratio = glance_at_neighbours(energies.energy, threshold, frame, attention)
+            elif self.extensions.context:
+                ratio = consult_neighbours(energies, threshold, frame, attention, reader)
             else:
-                ratio = threshold * jax.lax.rsqrt(energy + 1e-6)
+                ratio = threshold * jax.lax.rsqrt(energies.energy + 1e-6)
             gains = shrinkage_gain(ratio, garrote(controls.sparse_garrote))
             if coverage.window is not None:
                 gains *= jnp.repeat(coverage.window, gains.shape[1] // len(coverage.window))[
@@ -186,6 +206,10 @@ class AdaptiveNetwork:
             s = scaled(coefficients, gains)
             return s, frame.synthesise(s)
 
+        if self.extensions.alternating:
+            pace = Pace(*controls[: len(Pace._fields)])
+            return alternating_step(state, problem, pace, fit_low_rank, fit_sparse), kept[0]
+        rho1, rho2 = 0.1 * jnp.exp(controls.rho1), 0.2 * jnp.exp(controls.rho2)
         handed = state._replace(
             z1=scaled(state.z1, rho1 * 1.2 * jax.nn.sigmoid(controls.memory1)),
             z2=scaled(state.z2, rho2 * 1.2 * jax.nn.sigmoid(controls.memory2)),

@@ -1,0 +1,45 @@
+"""A step that makes its two shrinkages in turn, each with the other's result in hand.
+
+ADMM makes both from one matrix and then reconciles them, which takes about twice the layers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimators.admm.step import State
+from jaxmc.link.problem import Problem
+from jaxmc.prox.linalg import scaled
+from jaxmc.prox.subspace import LowRank
+
+
+class Pace(NamedTuple):
+    """One layer's learned settings, each zero at the start of training."""
+
+    low_rank_stride: Array
+    sparse_stride: Array
+    share_of_low_rank: Array
+    low_rank_momentum: Array
+    sparse_momentum: Array
+
+
+def alternating_step(
+    state: State,
+    problem: Problem,
+    pace: Pace,
+    fit_low_rank: Callable[[Array], LowRank],
+    fit_sparse: Callable[[Array], tuple[Array, Array]],
+) -> State:
+    """As `admm_step`. Of the multipliers it keeps only z2, as its last move towards the pilots."""
+    values, sensing, _ = problem
+
+    def towards_pilots(matrix: Array, stride: Array) -> Array:
+        return scaled(sensing.back_project(values - sensing.measure(matrix)), jnp.exp(stride / 2))
+
+    start = state.x + scaled(state.h.matrix - state.x, 0.3 + pace.share_of_low_rank / 3)
+    move = towards_pilots(start, pace.sparse_stride)
+    s, x = fit_sparse(start + move + scaled(state.z2, pace.sparse_momentum / 3))
+    onward = towards_pilots(x, pace.low_rank_stride) + scaled(state.z2, pace.low_rank_momentum / 3)
+    return state._replace(h=fit_low_rank(x + onward), s=s, x=x, z2=move)

@@ -1,0 +1,104 @@
+"""Small networks, the same for every cell, that read maps of beam energies."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimators.admm.context import Maps, level, mean_along
+from jaxmc.estimators.controller import Layout, Weights, slot
+from jaxmc.link.frame import Frame, sum_offsets
+
+_ALONG_ONE_END = 1.2  # a blur's width, in beams
+_TYPICAL_LEVEL = 0.7
+
+
+class Reader(abc.ABC):
+    """It sees a map averaged along each choice of axes, so it can pool over an axis that shows no
+    structure and stay sharp on one that does. It starts as the zero function.
+    """
+
+    inputs: ClassVar[int]
+    hidden: ClassVar[int]
+
+    def __init__(self, weights: Weights, features: Array, depth: Array) -> None:
+        first, last = weights["reader/first/kernel"], weights["reader/last/kernel"]
+        state = jnp.concatenate([features, jnp.stack([jnp.ones_like(depth), 2 * depth - 1])])
+        bias = jnp.matmul(state, weights["reader/bias"], precision="highest")
+        # Built by rows, since XLA would fold a transpose into a slower kind of product.
+        self.first = jnp.column_stack([first.T, bias - _TYPICAL_LEVEL * first.sum(axis=0)])
+        self.last = jnp.stack(list(last.T))
+
+    @classmethod
+    def layout(cls, features: int) -> Layout:
+        return {
+            "reader/first/kernel": slot(cls.inputs, cls.hidden),
+            "reader/last/kernel": slot(cls.hidden, 3),
+            "reader/bias": slot(features + 2, cls.hidden),
+        }
+
+    def __call__(self, maps: Maps, frame: Frame) -> Array:
+        """Three corrections, each (groups of offsets, rows, columns)."""
+        views = self._views(maps, frame)
+        shape = views[0].shape
+        views.append(jnp.ones((), maps.energy.dtype))
+        stacked = jnp.stack([jnp.broadcast_to(view, shape).ravel() for view in views])
+        hidden = jnp.matmul(self.first, stacked, precision="highest")
+        outputs = jnp.matmul(self.last, jax.nn.relu(hidden), precision="highest")
+        return jnp.clip(outputs, -6, 6).reshape(3, -1, *maps.energy.shape[1:])
+
+    @abc.abstractmethod
+    def _views(self, maps: Maps, frame: Frame) -> list[Array]:
+        """Logarithms of energies, each of which broadcasts to the first."""
+
+
+class DelayReader(Reader):
+    """For a band. It tells the offsets in delay apart."""
+
+    inputs, hidden = 12, 8
+
+    def _views(self, maps: Maps, frame: Frame) -> list[Array]:
+        energy, geometry, rows = maps.energy, frame.geometry, len(frame.geometry.rows.axes)
+        offsets = frame.oversampling if geometry.bands > 1 else 1
+        groups = energy.reshape(offsets, -1, *energy.shape[1:])
+        fine = mean_along(groups.reshape(offsets, groups.shape[1], -1), 1).reshape(
+            offsets, *energy.shape[1:]
+        )
+        along_rx = frame.blur(fine, _ALONG_ONE_END, lambda axis: 0 < axis < rows)
+        along_tx, both = (
+            frame.blur(x, _ALONG_ONE_END, lambda a: a >= rows) for x in (fine, along_rx)
+        )
+        shape = offsets, geometry.bands, -1, energy.shape[2]
+        cube = fine.reshape(shape)
+        no_rx, no_tx, no_delay = (cube.mean(axis, keepdims=True) for axis in (2, 3, (0, 1)))
+        means = [
+            cube,
+            *(x.reshape(shape) for x in (along_rx, along_tx, both)),
+            no_rx,
+            no_tx,
+            no_delay,
+        ]
+        means += [no_rx.mean(3, keepdims=True), *(no_delay.mean(a, keepdims=True) for a in (2, 3))]
+        blurred = [x.reshape(1, *shape[1:]) for x in (maps.near, maps.wide)]
+        return [level(x) for x in means] + blurred
+
+
+class AngleReader(Reader):
+    """For any link. It also sees how sharp each beam's peak is, and what the layer changed."""
+
+    inputs, hidden = 12, 12
+
+    def _views(self, maps: Maps, frame: Frame) -> list[Array]:
+        rows, count = len(frame.geometry.rows.axes), len(maps.energy)
+        energies = [
+            jnp.sqrt(sum_offsets(maps.energy**2) / count + 1e-6),
+            sum_offsets(maps.earlier) / count,
+            frame.blur(sum_offsets(maps.change) / count, _ALONG_ONE_END),
+            frame.blur(maps.beams, _ALONG_ONE_END, lambda axis: axis < rows),
+            frame.blur(maps.beams, _ALONG_ONE_END, lambda axis: axis >= rows),
+            *(mean_along(maps.beams, axis) for axis in (0, 1)),
+        ]
+        of_lines = [mean_along(maps.levels, axis) for axis in (0, 1)]
+        return [maps.levels, maps.near, maps.wide, *of_lines, *map(level, energies)]
