@@ -30,7 +30,7 @@ STREAM = 0xFFFF_0007
 # Ranges of the sampling ratio and of the SNR in dB.
 _MATRIX, _BAND = ((0.08, 0.8), (-2, 36)), ((0.02, 0.3), (-2, 36))
 _SMALL_BAND, _NOISY_BAND = ((0.05, 0.6), (-2, 36)), ((0.04, 0.3), (-3, 6))
-_THIN_BAND = (0.02, 0.15), (5, 30)
+_THIN_BAND, _USUAL = ((0.02, 0.15), (5, 30)), ((0.15, 0.6), (5, 32))
 _RAYS_ON_A_BAND: dict[str, Any] = {
     "model": "clustered",
     "spread_deg": 0.1,
@@ -61,6 +61,10 @@ LINKS = [
     (Scenario(8, 32, pilots=1, model="mixed", subcarriers=32), 400, _NOISY_BAND, False),
     (Scenario(8, 32, 20, 1, **_RAYS_ON_A_BAND), 140, _THIN_BAND, False),
     (Scenario("2x4", "4x8", 14, 1, **_RAYS_ON_A_BAND), 120, _THIN_BAND, False),
+    # Many narrow clusters, with and without a line of sight, where paths add little.
+    (Scenario(16, 64, 20, 1, model="clustered", spread_deg=1), 400, _USUAL, False),
+    (Scenario(16, 64, 10, 1, model="clustered", spread_deg=2), 400, _USUAL, False),
+    (Scenario(16, 64, 12, 1, model="clustered", spread_deg=2, k_factor_db=9), 400, _USUAL, False),
 ]
 
 

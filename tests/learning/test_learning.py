@@ -5,15 +5,18 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import arrays_in, relative_error
+from helpers import arrays_in, relative_error, slow
 
 import jaxmc
 from jaxmc.learning.examples import TRAINING, VALIDATION, sources_of
 from jaxmc.learning.loop import _recorded
 from jaxmc.learning.recipe import Recipe
+from jaxmc.learning.start import recipe_and_start
 
 SAMPLES = Path(__file__).parents[1] / "data/format1"
 TINY = {"rx": 16, "tx": 16, "pilots": 128, "snr_db": 20, "layers": 5, "steps": 24, "validation": 8}
+LIGHT = {"kind": "adaptive", "layers": 2, "width": 8, "rank": 4, "context": "light"}
+LIGHT |= {"alternating": True, "staggered": True}
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +34,11 @@ def interrupt_at(step):
             raise KeyboardInterrupt
 
     return progress
+
+
+def resume(out, **options):
+    steps = []
+    return jaxmc.train(out=out, progress=lambda done, *_: steps.append(done), **options), steps
 
 
 def test_training_helps_on_unseen_draws(small, trained):
@@ -55,13 +63,13 @@ def test_training_says_when_the_rank_was_too_small():
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, trained):
-    out, steps = tmp_path / "model.npz", []
+    out = tmp_path / "model.npz"
     with pytest.raises(KeyboardInterrupt):
         jaxmc.train(out=out, progress=interrupt_at(11), **TINY)
     assert not out.exists()
     with pytest.raises(ValueError, match="other seed"):
         jaxmc.train(out=out, **TINY, seed=1)
-    resumed = jaxmc.train(out=out, progress=lambda done, *_: steps.append(done), **TINY)
+    resumed, steps = resume(out, **TINY)
     assert steps[0] >= 11
     assert_same_weights(resumed, trained)
     assert resumed.history == trained.history
@@ -78,27 +86,61 @@ def test_a_model_file_round_trips_with_its_recipe(tmp_path, small, trained):
 
 
 @pytest.mark.parametrize(
-    ("folder", "kind"), [("format1", "unrolled"), ("format1", "adaptive"), ("format2", "unrolled")]
+    ("folder", "name"),
+    [
+        ("format1", "unrolled"),
+        ("format1", "adaptive"),
+        ("format2", "unrolled"),
+        ("format3", "adaptive-light"),
+        ("format3", "adaptive-deep"),
+    ],
 )
-def test_stored_models_give_the_estimates_that_they_gave(folder, kind):
+def test_stored_models_give_the_estimates_that_they_gave(folder, name):
     stored = arrays_in(SAMPLES.with_name(folder) / "estimates.npz")
-    model = jaxmc.load_model(SAMPLES.with_name(folder) / f"{kind}.npz")
-    assert model.recipe["kind"] == kind
+    model = jaxmc.load_model(SAMPLES.with_name(folder) / f"{name}.npz")
+    assert model.recipe["kind"] == name.split("-")[0]
     found = model(jaxmc.Observation(stored["values"], stored["mask"], 0.01))
-    assert relative_error(found, stored[kind]) < 1e-4
+    assert relative_error(found, stored[name]) < 1e-4
 
 
 @pytest.mark.parametrize("folder", ["format1", "format2"])
 def test_a_stored_checkpoint_resumes_even_if_interrupted_again(tmp_path, folder):
-    samples, out, steps = SAMPLES.with_name(folder), tmp_path / "m", []
+    samples, out = SAMPLES.with_name(folder), tmp_path / "m"
     (tmp_path / "m.checkpoint").write_bytes((samples / "step12.ckpt").read_bytes())
     with pytest.raises(KeyboardInterrupt):
         jaxmc.train(out=out, progress=interrupt_at(16), **TINY)
-    resumed = jaxmc.train(out=out, progress=lambda done, *_: steps.append(done), **TINY)
+    resumed, steps = resume(out, **TINY)
     assert steps[0] == 17
     expected = jaxmc.load_model(samples / "unrolled.npz")
     assert resumed.history[-1] == pytest.approx(expected.history[-1], abs=0.05)
     assert jaxmc.load_model(out).weights.keys() == expected.weights.keys()
+
+
+@pytest.mark.slow
+def test_a_stored_checkpoint_of_format_3_resumes(tmp_path):
+    samples = SAMPLES.with_name("format3")
+    (tmp_path / "m.checkpoint").write_bytes((samples / "step12.ckpt").read_bytes())
+    resumed, steps = resume(tmp_path / "m", **TINY | LIGHT)
+    assert steps[0] == 13
+    expected = jaxmc.load_model(samples / "adaptive-light.npz")
+    assert resumed.history[-1] == pytest.approx(expected.history[-1], abs=0.05)
+
+
+@pytest.mark.parametrize("start", ["unrolled", slow("fast")])
+def test_a_fine_tuning_of_a_model_since_replaced_resumes(tmp_path, start):
+    (tmp_path / "m.checkpoint").write_bytes((SAMPLES / f"from_{start}.ckpt").read_bytes())
+    options = {key: x for key, x in TINY.items() if key != "layers"}
+    resumed, steps = resume(tmp_path / "m", start=start, **options)
+    assert steps[0] == 13
+    expected = json.loads((SAMPLES / "fine_tuned.json").read_text())[start]
+    assert resumed.history[-1]["validation_nmse_db"] == pytest.approx(expected, abs=0.05)
+
+
+def test_options_that_fit_only_a_superseded_start_still_work():
+    with pytest.warns(UserWarning, match="starts from an earlier one"):
+        recipe, start = recipe_and_start(None, {"start": "fast", "layers": 5}, None)
+    assert (recipe.layers, start.layers, recipe.context) == (5, 5, False)
+    assert recipe_and_start(None, {"start": "fast"}, None)[1] is jaxmc.load_model("fast")
 
 
 def test_a_format_1_model_can_be_fine_tuned(tmp_path):
@@ -183,7 +225,7 @@ DAMAGE = {
     "Cannot load": lambda p: p.write_bytes(pickle.dumps({"weights": 1})),
     "not a jaxmc model": lambda p: np.savez(p, x=np.ones(3)),
     "holds a checkpoint": lambda p: p.write_bytes((SAMPLES / "step12.ckpt").read_bytes()),
-    "Upgrade jaxmc": edited(lambda h, a: h.update(format=3)),
+    "Upgrade jaxmc": edited(lambda h, a: h.update(format=4)),
     "lacks 'architecture'": edited(lambda h, a: h.pop("architecture")),
     "layers must be at most": edited(lambda h, a: h["architecture"].update(layers=10**9)),
     "in place of": edited(lambda h, a: h["architecture"].update(layers=6)),
@@ -254,6 +296,9 @@ def test_options_override_a_recipe_file(tmp_path, encoding):
         ("learning_rate = [1, 2]", "learning_rate"),
         ('k_factor_db = "x"', "k_factor_db"),
         ('kind = "deep"', "kind"),
+        ('kind = "adaptive"\ncontext = "wide"', "context must be"),
+        ('kind = "adaptive"\nstaggered = "yes"', "staggered must be true or false"),
+        ("alternating = true", "for adaptive models"),
         ('channels = "absent.npy"', "absent.npy"),
     ],
 )
