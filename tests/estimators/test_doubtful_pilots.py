@@ -72,7 +72,7 @@ def draw_beams(rng, elements, count):
     return kinds[rng.integers(len(kinds))]
 
 
-@pytest.mark.parametrize("seed", [*range(24), 32, 52, 53, 62, 71])
+@pytest.mark.parametrize("seed", [*range(24), 32, 52, 53, 62, 71, 90])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.slow
 def test_no_pilots_make_a_method_diverge_or_flatter(seed):

@@ -120,7 +120,8 @@ def test_a_stored_checkpoint_resumes_even_if_interrupted_again(tmp_path, folder)
 def test_a_stored_checkpoint_of_format_3_resumes(tmp_path):
     samples = SAMPLES.with_name("format3")
     (tmp_path / "m.checkpoint").write_bytes((samples / "step12.ckpt").read_bytes())
-    resumed, steps = resume(tmp_path / "m", **TINY | LIGHT)
+    with pytest.warns(UserWarning, match="Rank 4"):
+        resumed, steps = resume(tmp_path / "m", **TINY | LIGHT)
     assert steps[0] == 13
     expected = jaxmc.load_model(samples / "adaptive-light.npz")
     assert resumed.history[-1] == pytest.approx(expected.history[-1], abs=0.05)
@@ -139,7 +140,7 @@ def test_a_fine_tuning_of_a_model_since_replaced_resumes(tmp_path, start):
 def test_options_that_fit_only_a_superseded_start_still_work():
     with pytest.warns(UserWarning, match="starts from an earlier one"):
         recipe, start = recipe_and_start(None, {"start": "fast", "layers": 5}, None)
-    assert (recipe.layers, start.layers, recipe.context) == (5, 5, False)
+    assert (recipe.layers, start.recipe["layers"], recipe.context) == (5, 5, False)
     assert recipe_and_start(None, {"start": "fast"}, None)[1] is jaxmc.load_model("fast")
 
 

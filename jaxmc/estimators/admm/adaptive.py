@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimators.admm.alternating import Pace, alternating_step
+from jaxmc.estimators.admm.alternating import Pace, alternating_step, trust_beyond_pilots
 from jaxmc.estimators.admm.context import (
     Attention,
     Energies,
@@ -137,7 +137,8 @@ class AdaptiveNetwork:
         blend = scaled(carry.state.h.matrix, 0.3 + low_rank) + scaled(carry.state.x, 0.7 + sparse)
         correction = sensing.back_project(values - sensing.measure(blend))
         estimate = blend + scaled(correction, jax.nn.sigmoid(4 * trust - 2))
-        estimate = tempered(estimate, unit._replace(noise_var=None), coverage, 1.0)
+        reach = trust_beyond_pilots(sensing, coverage) if self.extensions.alternating else 1.0
+        estimate = tempered(estimate, unit._replace(noise_var=None), coverage, reach)
 
         earlier = history.features[jnp.array([self.layers // 4, self.layers // 2])]
         summary = jax.lax.stop_gradient(jnp.concatenate([earlier.ravel(), features]))

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimators.admm.step import State
+from jaxmc.link.coverage import Coverage
 from jaxmc.link.problem import Problem
+from jaxmc.link.sensing.base import Sensing
+from jaxmc.link.sensing.entries import Entries
 from jaxmc.prox.linalg import scaled
 from jaxmc.prox.subspace import LowRank
 
@@ -43,3 +46,11 @@ def alternating_step(
     s, x = fit_sparse(start + move + scaled(state.z2, pace.sparse_momentum / 3))
     onward = towards_pilots(x, pace.low_rank_stride) + scaled(state.z2, pace.low_rank_momentum / 3)
     return state._replace(h=fit_low_rank(x + onward), s=s, x=x, z2=move)
+
+
+def trust_beyond_pilots(sensing: Sensing, coverage: Coverage) -> Array | float:
+    """For `tempered`. Through a few beams of a large array, these long strides invent paths."""
+    if isinstance(sensing, Entries):
+        return 1.0
+    enough = jnp.maximum(sensing.dimensions() / 48 - 0.5, 8 * coverage.sampling - 0.5)
+    return jnp.clip(enough, 0, 1)
