@@ -1,10 +1,12 @@
 """Time every method beside the references, in one run. Run nothing else meanwhile.
 
-python benchmarks/run.py [--channels FOLDER] [--scico PYTHON] --out results/benchmark
+python benchmarks/run.py [--channels FOLDER] [--scico PYTHON] [--only TABLE ...] --out FOLDER
 """
 
 import argparse
 import json
+import platform
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,38 @@ def plot_accuracy_against_time(rows: list[dict[str, Any]], path: Path) -> None:
     save_figure(figure, path)
 
 
+def processor() -> str:
+    """Its name and family, since a virtual machine may give one name to several generations."""
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    facts = {key.strip(): x.strip() for key, _, x in (line.partition(":") for line in lines)}
+    if "model name" not in facts:
+        return platform.processor() or platform.machine()
+    return f"{facts['model name']}, family {facts.get('cpu family', 'unknown')}"
+
+
+def tables(options: argparse.Namespace) -> dict[str, Callable[[], Iterable[dict[str, Any]]]]:
+    """Those that the options allow."""
+    folder, reference = options.channels, options.reference
+    found: dict[str, Any] = {
+        "estimates": lambda: (x for side in options.sides for x in time_methods(side, reference)),
+        "iteration": lambda: [profile_iteration()],
+        "training_step": lambda: map(time_training_step, ("unrolled", "adaptive")),
+        "commands": measure_commands,
+        "start_up": measure_start_up,
+        "beams": time_beams,
+        "grid": time_grid,
+        "wide_bands": measure_wide_bands,
+    }
+    if folder:
+        found["bands"] = lambda: time_bands(folder)
+        found["clustered"] = lambda: time_clustered(folder, reference)
+        found["site_peers"] = lambda: site_peers(folder)
+    if options.scico:
+        found["scico"] = lambda: time_scico(options.scico)
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -48,34 +82,30 @@ def main() -> None:
     )
     parser.add_argument("--sides", type=int, nargs="+", default=list(BATCHES), choices=BATCHES)
     parser.add_argument("--estimates-only", action="store_true", help="time the paper's link alone")
+    parser.add_argument("--only", nargs="+", help="make these tables again, and keep the others")
     parser.add_argument(
         "--reference", type=Path, help="time this file's admm as the NumPy baseline"
     )
     parser.add_argument("--channels", type=Path, help="the folder that docs/data.md describes")
     parser.add_argument("--scico", type=Path, help="the Python of an environment with SCICO")
     options = parser.parse_args()
+    makers, file = tables(options), options.out / "benchmark.json"
+    names = options.only or (["estimates"] if options.estimates_only else list(makers))
+    if unknown := set(names) - set(makers):
+        parser.error(f"No table {min(unknown)}. With these options there are {', '.join(makers)}.")
 
-    timings = {side: show(time_methods(side, options.reference)) for side in options.sides}
-    report: dict[str, Any] = {"format": 1, "versions": versions()}
-    report["estimates"] = [row for rows in timings.values() for row in rows]
-    if not options.estimates_only:
-        report["iteration"] = show([profile_iteration()])[0]
-        report["training_step"] = show([time_training_step(k) for k in ("unrolled", "adaptive")])
-        report["commands"] = show(measure_commands())
-        report["start_up"] = show(measure_start_up())
-        report["beams"] = show(list(time_beams()))
-        report["grid"] = show(list(time_grid()))
-        report["wide_bands"] = show(list(measure_wide_bands()))
-        if options.channels:
-            report["bands"] = show(list(time_bands(options.channels)))
-            report["clustered"] = show(list(time_clustered(options.channels, options.reference)))
-            report["site_peers"] = show(list(site_peers(options.channels)))
-        if options.scico:
-            report["scico"] = show(list(time_scico(options.scico)))
-    with atomic_write(options.out / "benchmark.json") as temporary:
-        temporary.write_text(json.dumps(report, indent=1) + "\n")
-    plotted = timings.get(64) or timings[options.sides[0]]
-    plot_accuracy_against_time(plotted, options.out / "accuracy_vs_time.png")
+    report = json.loads(file.read_text()) if options.only and file.exists() else {}
+    report |= {"format": 1, "versions": versions()}
+    for name in names:
+        rows = show(list(makers[name]()))
+        report[name] = rows[0] if name == "iteration" else rows
+        report.setdefault("processors", {})[name] = processor()
+        with atomic_write(file) as temporary:
+            temporary.write_text(json.dumps(report, indent=1) + "\n")
+        if name == "estimates":
+            side = 64 if 64 in options.sides else options.sides[0]
+            plotted = [row for row in rows if row["side"] == side]
+            plot_accuracy_against_time(plotted, options.out / "accuracy_vs_time.png")
 
 
 if __name__ == "__main__":
