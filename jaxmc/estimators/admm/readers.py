@@ -1,6 +1,7 @@
 """Small networks, the same for every cell, that read maps of beam energies."""
 
 import abc
+import functools
 from typing import ClassVar
 
 import jax
@@ -10,9 +11,17 @@ from jax import Array
 from jaxmc.estimators.admm.context import Maps, level, mean_along
 from jaxmc.estimators.controller import Layout, Weights, slot
 from jaxmc.link.frame import Frame, sum_offsets
+from jaxmc.prox.linalg import computed_once
 
 _ALONG_ONE_END = 1.2  # a blur's width, in beams
 _TYPICAL_LEVEL = 0.7
+
+
+def _mixed(weights: Array, maps: list[Array]) -> Array:
+    """weights @ maps, written out: a product this thin is slow, and would need the maps in full."""
+    columns = weights.T.reshape(len(maps), -1, *(1,) * maps[0].ndim)
+    terms = sorted((w * x[None] for w, x in zip(columns, maps, strict=True)), key=jnp.size)
+    return functools.reduce(jnp.add, terms)
 
 
 class Reader(abc.ABC):
@@ -42,11 +51,9 @@ class Reader(abc.ABC):
     def __call__(self, maps: Maps, frame: Frame) -> Array:
         """Three corrections, each (groups of offsets, rows, columns)."""
         views = self._views(maps, frame)
-        shape = views[0].shape
-        views.append(jnp.ones((), maps.energy.dtype))
-        stacked = jnp.stack([jnp.broadcast_to(view, shape).ravel() for view in views])
-        hidden = jnp.matmul(self.first, stacked, precision="highest")
-        outputs = jnp.matmul(self.last, jax.nn.relu(hidden), precision="highest")
+        views.append(jnp.ones((1,) * views[0].ndim, maps.energy.dtype))
+        hidden = computed_once(jax.nn.relu(_mixed(self.first, views)))
+        outputs = _mixed(self.last, list(hidden))
         return jnp.clip(outputs, -6, 6).reshape(3, -1, *maps.energy.shape[1:])
 
     @abc.abstractmethod
