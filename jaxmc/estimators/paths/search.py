@@ -135,8 +135,10 @@ def find_paths(
         peak = (1 - grown.misfit / (search.fit.misfit + 1e-30)) * pilots
         faint = peak < path_penalty(geometry, search.fit.paths) - _CLEAR_MISS
         load = grown.paths * freedom(geometry) / pilots
-        allowance = jnp.where(faint & (load < 1 / 20), 2, steps)
         rough = thrifty and slots > SLOTS[0] and ~setting.coverage.regular & (load < _ROUGH_LOAD)
+        # Rough steps gain a little less. On a band, more of them would cost more than they earn.
+        usual = jnp.where(rough, max(steps, 5), steps) if geometry.bands == 1 else steps
+        allowance = jnp.where(faint & (load < 1 / 20), 2, usual)
         refined = refine(grown, problem, geometry, allowance, rough)
         return _judged(search, refined, problem, geometry)
 
@@ -178,11 +180,10 @@ def find_paths(
         frequencies = jnp.zeros((slots, geometry.frequencies), real)
         empty, zero = fit_of(gains, frequencies, problem, geometry), jnp.zeros_like(setting.scale)
         earlier = _Search(empty, empty, zero, zero, zero)
-    thrifty = geometry.bands > 1 and earlier.fit.model(geometry).separates(sensing)
+    thrifty = earlier.fit.model(geometry).separates(sensing)
     thrifty &= min(geometry.matrix_shape) > 2 and not energies.ndim
-    search = jax.lax.while_loop(
-        goes_on, try_leaders if thrifty else try_strongest, earlier.with_slots(slots)
-    )
+    try_next = try_leaders if thrifty and geometry.bands > 1 else try_strongest
+    search = jax.lax.while_loop(goes_on, try_next, earlier.with_slots(slots))
     quality = _assess(search.best, setting, geometry, hopeful(search))
     return PathFit(search.best.model(geometry).matrix(), quality, search)
 
