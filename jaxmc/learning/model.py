@@ -56,11 +56,6 @@ class Architecture(NamedTuple):
         return DelayReader if self.kind == "adaptive" and self.version == 2 else None
 
     @property
-    def stored_fields(self) -> tuple[str, ...]:
-        """Those that a file of its format names."""
-        return tuple(n for n in RECIPE_FIELDS if n not in SINCE_FORMAT_3 or self.version > 2)
-
-    @property
     def _open_loop(self) -> type[PolynomialNetwork]:
         return TableNetwork if self.version > 1 else PolynomialNetwork
 
@@ -85,6 +80,11 @@ class Architecture(NamedTuple):
 
 
 RECIPE_FIELDS = tuple(name for name in Architecture._fields if name != "version")
+
+
+def stored_fields(version: int) -> tuple[str, ...]:
+    """Those that a file of this format names. The others keep their defaults."""
+    return tuple(name for name in RECIPE_FIELDS if name not in SINCE_FORMAT_3 or version >= 3)
 
 
 def _fingerprint(weights: Weights) -> str | None:

@@ -14,7 +14,7 @@ from jaxmc.estimators.controller import Weights
 from jaxmc.files.errors import FilePath
 from jaxmc.learning import site
 from jaxmc.learning.archive import check_arrays, read_archive, write_archive
-from jaxmc.learning.model import RECIPE_FIELDS, SINCE_FORMAT_3, Model
+from jaxmc.learning.model import Model, stored_fields
 from jaxmc.learning.recipe import Recipe
 from jaxmc.learning.site import Site
 
@@ -37,12 +37,11 @@ def save_model(model: Model | Site, path: FilePath) -> None:
         return site.save_site(model, path)
     if not isinstance(model, Model):
         raise ValueError(f"Call save_model(model, path) with a Model, not {type(model).__name__}.")
-    fields = {
-        name: getattr(model._architecture, name) for name in model._architecture.stored_fields
-    }
+    architecture = model._architecture
+    fields = {name: getattr(architecture, name) for name in stored_fields(architecture.version)}
     header = {"architecture": fields} | model._provenance
     weights = {name: np.asarray(array, np.float32) for name, array in model.weights.items()}
-    write_archive(path, "model", header, weights, model._architecture.version)
+    write_archive(path, "model", header, weights, architecture.version)
 
 
 def load_model(path: FilePath) -> Any:
@@ -91,11 +90,7 @@ def _read_model(path: FilePath) -> Any:
         return site.stored_site(header, weights, shipped_auto(), path)
     try:
         # A recipe checks each field, and caps the sizes, before any network is built.
-        stored = (
-            dict.fromkeys(SINCE_FORMAT_3 if header["format"] < 3 else (), False)
-            | header["architecture"]
-        )
-        fields = {name: stored[name] for name in RECIPE_FIELDS}
+        fields = {name: header["architecture"][name] for name in stored_fields(header["format"])}
         architecture = Recipe(**fields).architecture()._replace(version=header["format"])
         check_arrays(weights, architecture.layout())
     except (KeyError, TypeError, ValueError) as error:
