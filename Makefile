@@ -8,12 +8,19 @@ demo: $(INSTALLED)
 	$(BIN)/jaxmc evaluate --methods paper,paper-20,constant,unrolled \
 		--pilots 800 --snr-db 0,10,20,30 --realizations 20 --out out/demo
 
-# Compilation takes most of the quick tests' time, so they skip LLVM's optimiser.
+# Compilation takes most of the tests' time, and these flags cut it to a third. An XLA that does not
+# know the second one would abort, so it is tried first.
+PLAIN_FUSION := --xla_cpu_use_fusion_emitters=false
+COMPILE_QUICKLY = XLA_FLAGS="--xla_backend_optimization_level=0 $$(XLA_FLAGS=$(PLAIN_FUSION) \
+	$(BIN)/python -c 'import jax; jax.devices(); print("$(PLAIN_FUSION)")' 2>/dev/null)"
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
 test: .venv/.installed-dev
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(COMPILE_QUICKLY) $(PYTEST) -m "not slow"
 
 test-all: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(COMPILE_QUICKLY) $(PYTEST) -m "not optimised"
+	$(PYTEST) -m optimised
 
 test-lowest:
 	PYTHON=$(PYTHON) .ci/lowest

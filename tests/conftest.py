@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import arrays_in, slow
 from jax._src import dispatch
+from threadpoolctl import threadpool_limits
 
 import jaxmc
 from jaxmc.cli import main
@@ -39,6 +41,13 @@ def _compile_only_what_is_used(request, monkeypatch):
             monkeypatch.setattr(estimator, "_rehearse", lambda *_: None)
     if request.node.get_closest_marker("slow"):
         mappings.make_room()  # many tests compile without going through estimate
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread_in_slow_tests(request):
+    """Beside another worker, BLAS's threads spend their time waiting for each other."""
+    with threadpool_limits(1) if request.node.get_closest_marker("slow") else nullcontext():
+        yield
 
 
 @pytest.fixture

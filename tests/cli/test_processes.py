@@ -84,6 +84,7 @@ def test_reproduce_gives_the_results_of_one_device(spread, tmp_path):
     assert_same_scores(found.rows, expected.rows)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_train_gives_the_weights_of_one_device(spread):
     found, expected = jaxmc.load_model(spread(f"train {flags(TRAIN)}")), jaxmc.train(**TRAIN)

@@ -8,6 +8,7 @@ SAVED_CURVE_DB = {0: -7.4, 5: -11.0, 10: -13.3, 15: -14.9, 20: -17.4, 25: -18.4}
 
 
 @pytest.mark.filterwarnings("ignore:This method presumes unit power")
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("snr_db", SAVED_CURVE_DB)
 def test_their_channel_and_score_give_their_saved_curve(snr_db):

@@ -72,6 +72,7 @@ def test_clusters_go_the_short_way_and_many_rays_the_long_one(long_ways):
 @pytest.mark.parametrize(
     ("letter", "most_db"), [("A", -23.2), ("B", -19.6), ("C", -21.2), ("D", -26), ("E", -24.5)]
 )
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_cdl_channels_need_no_path_search(shared_channels, long_ways, letter, most_db):
     channels = setups.cdl(shared_channels, letter)

@@ -92,6 +92,7 @@ def test_a_site_beats_the_published_hybrid_figure(shared_channels):
     assert setups.db_of_mean(estimates, channels) < -2.1 - 2
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_site_of_polarised_panels(shared_channels):
     channels, rng = (

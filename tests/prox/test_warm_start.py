@@ -83,6 +83,7 @@ def test_single_precision_follows_double_at_any_snr(method):
 @pytest.mark.parametrize(
     ("pilots", "snr_db"), [(300, 30), (400, 0), (400, 30), (800, 20), (1200, 30)]
 )
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_papers_iteration_forgets_its_early_errors(pilots, snr_db):
     _, observation = jaxmc.simulate(jax.random.key(5), jaxmc.Scenario(64, 64, 2, pilots, snr_db), 4)
