@@ -14,7 +14,7 @@ from jaxmc.link.arrays import Shape
 from jaxmc.link.axes import Axis, Uniform, times
 from jaxmc.link.geometry import Geometry, Side
 from jaxmc.link.manifolds import Manifold
-from jaxmc.prox.linalg import scaled
+from jaxmc.prox.linalg import computed_once, scaled
 
 _LARGEST_CONSTANT = 2**18
 
@@ -87,8 +87,9 @@ class Frame(NamedTuple):
             return self._forward(self._ramps(matrix, self._length**-0.5) * matrix[None])
         on_rows, on_columns = self._side_ramps(matrix, self._length**-0.5)
         rows, columns = self.geometry.sides
-        halfway = _along(rows, on_rows[:, None] * matrix.T[None], jnp.fft.fftn).mT
-        steered = halfway[:, None] * on_columns[None, :, None]
+        # Fused into its neighbours, a transpose would be repeated and keep them from vectorising.
+        halfway = _along(rows, on_rows[:, None] * computed_once(matrix.T)[None], jnp.fft.fftn)
+        steered = computed_once(halfway.mT)[:, None] * on_columns[None, :, None]
         return _along(columns, steered, jnp.fft.fftn).reshape(self.shape)
 
     def synthesise(self, coefficients: Array) -> Array:
@@ -99,8 +100,9 @@ class Frame(NamedTuple):
         rows, columns = self.geometry.sides
         grid = coefficients.reshape(len(on_rows), len(on_columns), *self.shape[1:])
         steered = _along(columns, grid, jnp.fft.ifftn) * on_columns.conj()[None, :, None]
-        halfway = _along(rows, sum_offsets(steered.swapaxes(0, 1)).mT, jnp.fft.ifftn)
-        return sum_offsets(halfway * on_rows.conj()[:, None]).T
+        summed = computed_once(sum_offsets(steered.swapaxes(0, 1)))
+        halfway = _along(rows, summed.mT, jnp.fft.ifftn)
+        return computed_once(sum_offsets(halfway * on_rows.conj()[:, None])).T
 
     def blur(
         self, energy: Array, width: float, along: Callable[[int], bool] | None = None
@@ -134,7 +136,7 @@ class Frame(NamedTuple):
     @property
     def _by_sides(self) -> bool:
         """Whether the columns' offsets share the rows' FFTs. With few, the transposes cost more."""
-        return self.shape[0] > 8 and all(isinstance(axis, Uniform) for axis in self.geometry.axes)
+        return self.shape[0] > 4 and all(isinstance(axis, Uniform) for axis in self.geometry.axes)
 
     def _forward(self, matrices: Array) -> Array:
         counts = tuple(axis.count for axis in self.geometry.axes)
