@@ -13,7 +13,8 @@ demo: $(INSTALLED)
 PLAIN_FUSION := --xla_cpu_use_fusion_emitters=false
 COMPILE_QUICKLY = XLA_FLAGS="--xla_backend_optimization_level=0 $$(XLA_FLAGS=$(PLAIN_FUSION) \
 	$(BIN)/python -c 'import jax; jax.devices(); print("$(PLAIN_FUSION)")' 2>/dev/null)"
-PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+# Tests start many processes, each of which would take seconds longer without cached bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 test: .venv/.installed-dev
 	$(COMPILE_QUICKLY) $(PYTEST) -m "not slow"
