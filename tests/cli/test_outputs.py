@@ -49,6 +49,7 @@ def test_estimate_keeps_a_model_a_picture_and_a_read_only_file(command):
     assert len(names()) == 6
 
 
+@pytest.mark.slow
 def test_train_keeps_another_model_and_replaces_its_own(command):
     shutil.copy(MODEL, "m.npz")
     Path("m.loss.png").write_text("its plot")

@@ -6,7 +6,6 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import slow
 
 import jaxmc
 from jaxmc.experiments.study import Study, run_study
@@ -27,7 +26,7 @@ def finish(process):
     return output
 
 
-@pytest.fixture(params=[slow("two devices"), "two processes"])
+@pytest.fixture(params=["two devices", "two processes"])
 def spread(request, launch, tmp_path):
     """Run a command on two devices, and give the file or folder that it wrote."""
 
@@ -54,6 +53,7 @@ def assert_same_scores(rows, expected_rows):
             assert row[name] == pytest.approx(expected[name], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_evaluate_gives_the_results_of_one_device(spread):
     found = jaxmc.load_results(spread(f"evaluate {flags(EVALUATE)}") / "results.json")
     assert found.versions["devices"] == 2

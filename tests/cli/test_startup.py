@@ -39,6 +39,7 @@ def test_help_and_option_errors_import_no_jax(launch, line, status):
     assert not imports(launch, line, status)[0] & {"jax", "numpy"}
 
 
+@pytest.mark.slow
 def test_estimate_imports_only_what_it_uses_and_heals_its_cache(launch, tmp_path, small):
     np.savez(tmp_path / "in.npz", **small[1]._asdict())
     line, cache = "estimate in.npz --method paper-5 --out e.npz", tmp_path / "cache"

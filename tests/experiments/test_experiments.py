@@ -108,6 +108,7 @@ def test_x64_mode_does_not_change_the_draws():
         assert untimed(jaxmc.evaluate("paper", **LINK).rows) == expected
 
 
+@pytest.mark.slow
 def test_a_study_resumes_and_refuses_other_settings(tmp_path):
     sizes = {"side": 16, "efficiency_side": 16, "paths": (2,), "paths_pilots": 128}
     study = Study(

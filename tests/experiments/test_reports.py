@@ -12,6 +12,7 @@ from jaxmc.experiments.plots import comparison
 LINK = {"rx": 16, "tx": 16, "pilots": 128, "snr_db": 20, "seed": 11, "realizations": 6}
 
 
+@pytest.mark.slow
 def test_a_sweep_over_paths_has_the_rows_of_each_count_alone():
     methods = "paper-5,omp-fixed"
     swept = jaxmc.evaluate(methods, **LINK, paths=[2, 3])

@@ -93,6 +93,7 @@ def test_the_papers_iteration_forgets_its_early_errors(pilots, snr_db):
     assert max(map(relative_error, single, double)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_decomposition():
     _, observation = jaxmc.simulate(jax.random.key(0), jaxmc.Scenario(32, 32, 2, 300, 20), 2)
 
