@@ -187,6 +187,6 @@ def _along(side: Side, array: Array, transform: Callable[..., Array]) -> Array:
     return transform(grid, axes=range(1, grid.ndim)).reshape(array.shape)
 
 
-def sum_offsets(terms: Array) -> Array:
+def sum_offsets(terms: Array | list[Array]) -> Array:
     """Sum over the first axis. XLA vectorises written-out additions better than a reduction."""
     return functools.reduce(jnp.add, list(terms))

@@ -1,7 +1,6 @@
 """Small networks, the same for every cell, that read maps of beam energies."""
 
 import abc
-import functools
 from typing import ClassVar
 
 import jax
@@ -18,10 +17,10 @@ _TYPICAL_LEVEL = 0.7
 
 
 def _mixed(weights: Array, maps: list[Array]) -> Array:
-    """weights @ maps, written out: a product this thin is slow, and would need the maps in full."""
-    columns = weights.T.reshape(len(maps), -1, *(1,) * maps[0].ndim)
-    terms = sorted((w * x[None] for w, x in zip(columns, maps, strict=True)), key=jnp.size)
-    return functools.reduce(jnp.add, terms)
+    """A dense layer over maps, written out: so thin a product is slow, and needs them in full."""
+    rows = weights.reshape(len(maps), -1, *(1,) * maps[0].ndim)
+    terms = (w * x[None] for w, x in zip(rows, maps, strict=True))
+    return sum_offsets(sorted(terms, key=jnp.size))
 
 
 class Reader(abc.ABC):
@@ -33,12 +32,10 @@ class Reader(abc.ABC):
     hidden: ClassVar[int]
 
     def __init__(self, weights: Weights, features: Array, depth: Array) -> None:
-        first, last = weights["reader/first/kernel"], weights["reader/last/kernel"]
+        first, self.last = weights["reader/first/kernel"], weights["reader/last/kernel"]
         state = jnp.concatenate([features, jnp.stack([jnp.ones_like(depth), 2 * depth - 1])])
         bias = jnp.matmul(state, weights["reader/bias"], precision="highest")
-        # Built by rows, since XLA would fold a transpose into a slower kind of product.
-        self.first = jnp.column_stack([first.T, bias - _TYPICAL_LEVEL * first.sum(axis=0)])
-        self.last = jnp.stack(list(last.T))
+        self.first = jnp.vstack([first, bias - _TYPICAL_LEVEL * first.sum(axis=0)])
 
     @classmethod
     def layout(cls, features: int) -> Layout:
