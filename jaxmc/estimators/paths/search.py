@@ -136,7 +136,7 @@ def find_paths(
         faint = peak < path_penalty(geometry, search.fit.paths) - _CLEAR_MISS
         load = grown.paths * freedom(geometry) / pilots
         rough = thrifty and slots > SLOTS[0] and ~setting.coverage.regular & (load < _ROUGH_LOAD)
-        # Rough steps gain a little less. On a band, more of them would cost more than they earn.
+        # Rough steps gain a little less, so there are more, except on a band, where each is dear.
         usual = jnp.where(rough, max(steps, 5), steps) if geometry.bands == 1 else steps
         allowance = jnp.where(faint & (load < 1 / 20), 2, usual)
         refined = refine(grown, problem, geometry, allowance, rough)
