@@ -14,7 +14,7 @@ import jaxmc
 from jaxmc.estimators.stages import jit_for_worker
 from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
-from jaxmc.prox.linalg import adjoint, eigh, hermitian_product, product
+from jaxmc.prox.linalg import Planes, adjoint, eigh, hermitian_product, product
 from jaxmc.prox.warm import Basis, extrapolate
 from jaxmc.runtime.cores import one_blas_thread
 
@@ -50,8 +50,9 @@ def profile_iteration() -> dict[str, float]:
 
     def warm_step(x: jax.Array) -> jax.Array:
         # A tolerance of zero is out of reach, which ends the call after one rotation.
-        shrunk, turned, error = extrapolate(Basis(x, 1e-6 * x), matrix, *jnp.float32([1, 0]))
-        return 1e-3 * (shrunk + turned.rows + turned.defect + error)
+        basis = Basis(Planes.split(x), (1e-6 * x.real, 1e-6 * x.imag))
+        shrunk, (rows, defect), error = extrapolate(basis, matrix, *jnp.float32([1, 0]))
+        return 1e-3 * (shrunk + rows.joined() + jax.lax.complex(*defect) + error)
 
     def three_products(x: jax.Array) -> jax.Array:
         square = hermitian_product(x, x)

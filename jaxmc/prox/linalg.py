@@ -1,7 +1,7 @@
 """Dense linear algebra, arranged for XLA's CPU back end."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,16 +57,52 @@ def peak(matrix: Array) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
+def _plain_product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+class Planes(NamedTuple):
+    """A complex matrix as its two parts and their sum, with which a product is three real ones."""
+
+    real: Array
+    imag: Array
+    both: Array
+
+    @classmethod
+    def of(cls, real: Array, imag: Array) -> "Planes":
+        return cls(real, imag, real + imag)
+
+    @classmethod
+    def split(cls, matrix: Array) -> "Planes":
+        return cls.of(matrix.real, matrix.imag)
+
+    def joined(self) -> Array:
+        return jax.lax.complex(self.real, self.imag)
+
+    def conj(self) -> "Planes":
+        return self.of(self.real, -self.imag)
+
+    def transposed(self) -> "Planes":
+        return Planes(*(plane.mT for plane in self))
+
+    def __matmul__(self, other: "Planes") -> "Planes":
+        real, imag, both = map(_plain_product, self, other)
+        return Planes(real - imag, both - real - imag, both - 2 * imag)
+
+    def gram(self) -> "Planes":
+        """self @ self^H, from two real products."""
+        mixed = _plain_product(self.imag, self.real.mT)
+        mirrored = computed_once(mixed.mT)
+        return self.of(_plain_product(self.both, self.both.mT) - mixed - mirrored, mixed - mirrored)
+
+
 def product(left: Array, right: Array) -> Array:
     """left @ right at full precision; large complex products run as three real ones."""
     rows, columns = left.shape[-2], right.shape[-1]
     small = min(rows, columns, left.shape[-1]) < _SMALLEST_REAL_PRODUCT
     if small or not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
-        return jnp.matmul(left, right, precision="highest")
-    real = jnp.matmul(left.real, right.real, precision="highest")
-    imag = jnp.matmul(left.imag, right.imag, precision="highest")
-    mixed = jnp.matmul(left.real + left.imag, right.real + right.imag, precision="highest")
-    return jax.lax.complex(real - imag, mixed - real - imag)
+        return _plain_product(left, right)
+    return (Planes.split(left) @ Planes.split(right)).joined()
 
 
 def hermitian_product(left: Array, right: Array) -> Array:

@@ -6,30 +6,27 @@ error is estimated in every call, and the decomposition is made after all unless
 that error is near single precision's rounding.
 """
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from jaxmc.prox.linalg import (
-    adjoint,
-    energy,
-    hermitian_product,
-    one_at_a_time,
-    product,
-    scaled,
-    squared_modulus,
-)
+from jaxmc.prox.linalg import Planes, adjoint, computed_once, one_at_a_time, product, scaled, total
 from jaxmc.prox.singular import Spectrum, divided_differences, shrink_spectrum, spectrum_of
+
+_State = TypeVar("_State")
 
 _TOLERANCE = 1e-5
 # Calls without a rotation are many, and their errors add up, so each gets this share of it.
 _SHARE_UNTURNED = 0.25
 # Keeps each angle below a seventh, since all pairs of vectors turn at once.
 _DAMPING = 12
+# A slow drift is steady, so a turn that overshoots by this share serves for more calls.
+_LEAD = 1 / 3
 # A decomposition costs four turns, and a turn seldom cuts the error by more than this.
 _MOST_TURNS, _REACH = 4, 4.0
 # The first iterates change too much to be worth a try.
@@ -42,12 +39,14 @@ _FEWEST_CALLS, _SHORTEST_SIDE, _LONGEST_SIDE = 40, 32, 80
 class Basis(NamedTuple):
     """Left singular vectors as rows W, which are orthonormal but for the defect I - W W^H."""
 
-    rows: Array
-    defect: Array
+    rows: Planes
+    defect: tuple[Array, Array]  # its real and imaginary parts
 
     @classmethod
     def exact(cls, columns: Array) -> "Basis":
-        return cls(adjoint(columns), jnp.zeros_like(columns))
+        # Flat, or LAPACK's layout would spread to the loop, at several transposes in each call.
+        rows = computed_once(adjoint(columns).ravel()).reshape(columns.shape)
+        return cls(Planes.split(rows), (jnp.zeros(rows.shape, rows.real.dtype),) * 2)
 
 
 class WarmStart(NamedTuple):
@@ -88,24 +87,32 @@ def shrink_from(
 @jax.custom_jvp
 @one_at_a_time  # under vmap, every matrix would otherwise take both branches
 def _shrink_wide(start: WarmStart, matrix: Array, threshold: Array) -> tuple[Array, WarmStart]:
-    def skip() -> tuple[Array, Basis, Array]:
-        return matrix, start.basis, jnp.full_like(threshold, jnp.inf)
+    def attempt(state: tuple[Array, Basis, Array]) -> tuple[Array, Basis, Array]:
+        shrunk, basis, error = extrapolate(state[1], state[0], threshold, tolerance)
+        return jnp.where(error / tolerance < 1, shrunk, state[0]), basis, error / tolerance
 
-    def decompose() -> tuple[Array, Basis]:
-        spectrum = spectrum_of(matrix, threshold, jnp.zeros_like(threshold))
-        return product(spectrum.filter(), matrix), Basis.exact(spectrum.vectors)
+    def decompose(state: tuple[Array, Basis]) -> tuple[Array, Basis]:
+        spectrum = spectrum_of(state[0], threshold, jnp.zeros_like(threshold))
+        return product(spectrum.filter(), state[0]), Basis.exact(spectrum.vectors)
 
     due = start.wait <= 0
     tolerance = _TOLERANCE * jnp.minimum(1 + start.slack, _MOST_SLACK)
-    shrunk, basis, error = jax.lax.cond(
-        due, lambda: extrapolate(start.basis, matrix, threshold, tolerance), skip
-    )
-    miss = error / tolerance
-    shrunk, basis = jax.lax.cond(miss < 1, lambda: (shrunk, basis), decompose)
+    untried = matrix, start.basis, jnp.full_like(threshold, jnp.inf)
+    matrix, basis, miss = _only_if(due, attempt, untried)
+    shrunk, basis = _only_if(~(miss < 1), decompose, (matrix, basis))
     # The wider the miss, the longer the iteration needs to settle.
     pause = jnp.fmin(jnp.maximum(2 * jnp.log2(miss) - 2, 0), _LONGEST_WAIT)
     wait, slack = jnp.where(due, pause, start.wait - 1), start.slack - start.forgetting
     return shrunk, WarmStart(basis, wait, jnp.maximum(slack, 0), start.forgetting)
+
+
+def _only_if(condition: Array, change: Callable[[_State], _State], state: _State) -> _State:
+    """A loop of at most one round works in place, where a branch copies what it passes on."""
+
+    def once(pair: tuple[Array, _State]) -> tuple[Array, _State]:
+        return ~pair[0], change(pair[1])
+
+    return jax.lax.while_loop(lambda pair: pair[0], once, (condition, state))[1]
 
 
 @_shrink_wide.defjvp
@@ -123,17 +130,18 @@ class _Rotated(NamedTuple):
     Those two are of the orthonormal basis (I + defect / 2) W, to first order.
     """
 
-    rows: Array
+    rows: Planes
     squares: Array
-    coupling: Array
+    coupling: tuple[Array, Array]
 
     @classmethod
-    def of(cls, basis: Basis, matrix: Array) -> "_Rotated":
-        rows = product(basis.rows, matrix)
-        gram = hermitian_product(rows, rows)
-        squares = jnp.diag(gram).real * (1 + jnp.diag(basis.defect).real)
-        gram += scaled(basis.defect, _means(squares))
-        return cls(rows, squares, jnp.where(jnp.eye(len(gram), dtype=bool), 0, gram))
+    def of(cls, basis: Basis, matrix: Planes) -> "_Rotated":
+        rows = basis.rows @ matrix
+        gram, (real, imag) = rows.gram(), basis.defect
+        squares = jnp.diag(gram.real) * (1 + jnp.diag(real))
+        means, on_diagonal = _means(squares), np.eye(len(squares), dtype=bool)
+        real = jnp.where(on_diagonal, 0, gram.real + real * means)
+        return cls(rows, squares, (real, gram.imag + imag * means))
 
     @property
     def gaps(self) -> Array:
@@ -146,6 +154,15 @@ class _Rotated(NamedTuple):
         return jnp.sqrt(_remainder(self) / ((kept**2).sum() + 1e-30))
 
 
+def _squared(parts: tuple[Array, Array]) -> Array:
+    return parts[0] ** 2 + parts[1] ** 2
+
+
+def _sums(symmetric: Array) -> Array:
+    """Of the rows. A product is faster than a reduction."""
+    return jnp.matmul(jnp.ones(len(symmetric), symmetric.dtype), symmetric, precision="highest")
+
+
 def _means(values: Array) -> Array:
     return (values[:, None] + values[None, :]) / 2
 
@@ -154,7 +171,7 @@ def extrapolate(
     basis: Basis, matrix: Array, threshold: Array, tolerance: Array
 ) -> tuple[Array, Basis, Array]:
     """The shrunk matrix, its basis, and the relative error, which is NaN out of range."""
-    unit = scaled(matrix, 1 / threshold)
+    unit = Planes.split(scaled(matrix, 1 / threshold))
 
     def goes_on(state: tuple[Basis, _Rotated, Array, Array]) -> Array:
         _, _, error, turns = state
@@ -163,9 +180,12 @@ def extrapolate(
         return (error > wanted) & within_reach
 
     def turn(state: tuple[Basis, _Rotated, Array, Array]) -> tuple[Basis, _Rotated, Array, Array]:
-        better = _turn(*state[:2])
+        _, _, error, turns = state
+        steady = (turns == 0) & (error < tolerance)
+        better = _turn(*state[:2], _LEAD * steady.astype(error.dtype))
         rotated = _Rotated.of(better, unit)
-        return better, rotated, rotated.error + energy(better.defect) / 4, state[3] + 1
+        error = rotated.error + total(_squared(better.defect)) / 4
+        return better, rotated, error, turns + 1
 
     first = _Rotated.of(basis, unit)
     start = basis, first, first.error, jnp.zeros_like(threshold)
@@ -173,34 +193,38 @@ def extrapolate(
     one = jnp.ones_like(threshold)
     sigma = jnp.sqrt(jnp.maximum(rotated.squares, jnp.finfo(one.dtype).eps))
     ratio = jnp.minimum(1 / sigma, 1)
-    slopes = divided_differences(Spectrum(one, basis.rows, sigma, one, ratio, 1 - ratio), 0 * one)
-    gains = scaled(rotated.coupling, slopes) + scaled(basis.defect, _means(1 - ratio))
-    inner = product(gains + jnp.diag(1 - ratio), rotated.rows)
-    return scaled(product(adjoint(basis.rows), inner), threshold), basis, error
+    slopes = divided_differences(Spectrum(one, matrix, sigma, one, ratio, 1 - ratio), 0 * one)
+    real, imag = (
+        coupling * slopes + defect * _means(1 - ratio)
+        for coupling, defect in zip(rotated.coupling, basis.defect, strict=True)
+    )
+    inner = Planes.of(real + jnp.diag(1 - ratio), imag) @ rotated.rows
+    shrunk = (basis.rows.transposed() @ inner.conj()).conj().joined()
+    return scaled(shrunk, threshold), basis, error
 
 
-def _turn(basis: Basis, rotated: _Rotated) -> Basis:
+def _turn(basis: Basis, rotated: _Rotated, lead: Array) -> Basis:
     """Jacobi rotations of all pairs of rows at once, which also make up for the last defect."""
-    gaps, identity = rotated.gaps, jnp.eye(len(basis.rows), dtype=basis.rows.dtype)
-    spread = gaps**2 + _DAMPING * squared_modulus(rotated.coupling)
-    angles = scaled(rotated.coupling, gaps / (spread + 1e-30))
-    second_order = scaled(basis.defect - hermitian_product(angles, angles), 0.5)
-    rows = product(identity - angles + second_order, basis.rows)
-    return Basis(rows, identity - hermitian_product(rows, rows))
+    gaps, damping = rotated.gaps, _DAMPING * (1 + lead) ** 2
+    slopes = (1 + lead) * gaps / (gaps**2 + damping * _squared(rotated.coupling) + 1e-30)
+    angles = Planes.of(*(part * slopes for part in rotated.coupling))
+    square, identity = angles.gram(), np.eye(len(gaps), dtype=gaps.dtype)
+    real, imag = ((basis.defect[n] - square[n]) / 2 - angles[n] for n in range(2))
+    rows = Planes.of(real + identity, imag) @ basis.rows
+    gram = rows.gram()
+    return Basis(rows, (identity - gram.real, -gram.imag))
 
 
 def _remainder(rotated: _Rotated) -> Array:
     """The squared size of what the first order leaves out, at a threshold of 1."""
-    coupled = squared_modulus(rotated.coupling)
+    coupled = _squared(rotated.coupling)
     above = rotated.squares > 1
     nearness = jax.lax.rsqrt(rotated.gaps**2 + coupled + 1e-30)
     # Second divided differences of the gain: large across its kink, small above, zero below.
     smooth = jnp.where(above, 3 / 8 / jnp.maximum(rotated.squares, 1) ** 2, 0)
     across = above[:, None] != above[None, :]
     curvature = jnp.where(across, nearness / 2, jnp.maximum(smooth[:, None], smooth[None, :]))
-    # Faster than a reduction, and these matrices are symmetric.
-    sums = functools.partial(jnp.matmul, jnp.ones_like(smooth), precision="highest")
-    second_order = (sums(curvature**2 * coupled) * sums(coupled)).sum()
+    second_order = (_sums(curvature**2 * coupled) * _sums(coupled)).sum()
     # The coupling can carry an eigenvalue over the kink although its diagonal entry stays put.
-    overshoot = sums(coupled * nearness) - jnp.abs(rotated.squares - 1)
+    overshoot = _sums(coupled * nearness) - jnp.abs(rotated.squares - 1)
     return second_order + (jnp.maximum(overshoot, 0) ** 2).sum() / 4

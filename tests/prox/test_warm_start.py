@@ -47,7 +47,7 @@ def test_only_a_large_change_is_decomposed(drift, decomposes):
     before = with_spectrum(rng, SHAPE, SPECTRA["spread"])
     after = (before + drift * complex_normal(rng, *SHAPE)).astype(np.complex64)
     _, (basis, wait, *_) = shrink(ready(own_vectors(before)), after, np.float32(1))
-    first, *_, last = np.linalg.norm(basis.rows @ after.T, axis=1)
+    first, *_, last = np.linalg.norm(basis.rows.joined() @ after.T, axis=1)
     assert (first < last, wait > 0) == (decomposes, decomposes)
 
 
