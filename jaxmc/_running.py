@@ -56,16 +56,29 @@ def run_estimator(
 
 
 def _in_two_passes(auto: Auto, take: Take, count: int, geometry: Geometry, names: Names) -> Outputs:
-    networks, rounds = auto._shortcut_networks(geometry), rounds_for(geometry.entries)
-    outputs, done = map_compiled(first_pass, networks, take, count, 1, (geometry, names), rounds)
-    if (rest := np.flatnonzero(~done)).size:
+    def second_pass(indices: np.ndarray, outputs: Outputs, rest: np.ndarray) -> None:
         found = map_each(
             lambda one: auto._second_pass(one, geometry, names),
-            lambda numbers: take(rest[numbers]),
+            lambda numbers: take(indices[rest[numbers]]),
             rest.size,
         )
         for whole, part in zip(*map(jax.tree.leaves, (outputs, found)), strict=True):
             whole[rest] = part
+
+    def finish_a_straggler(indices: np.ndarray, first: tuple[Outputs, np.ndarray]) -> Any:
+        """At once, or the other cores would wait for it at the end."""
+        if np.count_nonzero(~first[1]) != 1:
+            return first
+        outputs, done = jax.tree.map(np.array, first)
+        second_pass(indices, outputs, np.flatnonzero(~done))
+        return outputs, np.ones_like(done)
+
+    networks, rounds = auto._shortcut_networks(geometry), rounds_for(geometry.entries)
+    outputs, done = map_compiled(
+        first_pass, networks, take, count, 1, (geometry, names), rounds, finish_a_straggler
+    )
+    if not done.all():
+        second_pass(np.arange(count), outputs, np.flatnonzero(~done))
     return outputs
 
 

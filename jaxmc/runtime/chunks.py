@@ -81,11 +81,13 @@ def map_compiled(
     chunk: int,
     static: tuple[Any, ...] = (),
     rounds: int = 1,
+    finish: Callable[[np.ndarray, Batch], Batch] = lambda _, outputs: outputs,
 ) -> Batch:
     """Gather `function(shared, take(indices), *static)` over indices 0 .. count - 1.
 
     Every call has one shape, the last chunk being padded, so the function compiles once. A call
-    works through up to `rounds` chunks on each device, which spreads the cost of making it.
+    works through up to `rounds` chunks on each device, which spreads the cost of making it. Its
+    worker then passes the indices and their outputs, in NumPy, through `finish`.
     """
     leaves, structure = jax.tree.flatten(shared)
     devices = jax.local_device_count()
@@ -93,18 +95,25 @@ def map_compiled(
     leaves = jax.device_put(leaves, everywhere)
     compiled = _compiled(function, structure, static, rounds)
     workers = max(1, core_count() // devices) if jax.default_backend() == "cpu" else 1
-    # Several calls for each worker, so that none is left waiting for a long last one.
-    used = int(np.clip(count // (4 * workers * devices * chunk), 1, rounds))
-    share = used * chunk
-    places = (share * np.arange(devices)[:, None] + np.arange(rounds * chunk)).ravel()
-    wanted = np.tile(np.arange(rounds * chunk) < share, devices)
+    slots = np.arange(rounds * chunk)
 
     def call(indices: np.ndarray) -> Batch:
-        batch = take(np.minimum(indices[0] + places, count - 1))
-        outputs = compiled(leaves, batch, np.int32(used))
-        return outputs if used == rounds else jax.tree.map(lambda x: np.asarray(x)[wanted], outputs)
+        used = -(-len(indices) // (chunk * devices))
+        places = (used * chunk * np.arange(devices)[:, None] + slots).ravel()
+        outputs = compiled(leaves, take(np.minimum(indices[0] + places, count - 1)), np.int32(used))
+        wanted = np.flatnonzero(np.tile(slots < used * chunk, devices))[: len(indices)]
+        kept = slice(len(indices)) if devices == 1 else wanted
+        return finish(indices, jax.tree.map(lambda x: np.asarray(x)[kept], outputs))
 
-    return map_chunks(call, count, share * devices, workers)
+    return _gather(call, _shrinking_shares(count, chunk * devices, rounds, workers), workers)
+
+
+def _shrinking_shares(count: int, chunk: int, rounds: int, workers: int) -> list[int]:
+    """Where each call starts, and then `count`. The last are short, so workers end together."""
+    bounds, parts = [0], workers + (workers > 1)
+    while (left := count - bounds[-1]) > 0:
+        bounds.append(min(bounds[-1] + chunk * min(-(-left // (chunk * parts)), rounds), count))
+    return bounds
 
 
 def map_matrices(
@@ -154,19 +163,23 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
 
 def map_chunks(call: Callable[[np.ndarray], Batch], count: int, chunk: int, workers: int) -> Batch:
     """Gather `call(indices)` over chunks of 0 .. count - 1 into NumPy arrays."""
+    return _gather(call, [*range(0, count, chunk), count], workers)
+
+
+def _gather(call: Callable[[np.ndarray], Batch], bounds: list[int], workers: int) -> Batch:
     gathered: list[Batch] = []
     lock = threading.Lock()
 
     def task(number: int) -> None:
-        start, stop = number * chunk, min((number + 1) * chunk, count)
+        start, stop = bounds[number : number + 2]
         parts, structure = jax.tree.flatten(call(np.arange(start, stop)))
         parts = [np.asarray(part) for part in parts]
         with lock:
             if not gathered:
-                empty = [_aligned((count, *part.shape[1:]), part.dtype) for part in parts]
+                empty = [_aligned((bounds[-1], *part.shape[1:]), part.dtype) for part in parts]
                 gathered.extend([structure, empty])
         for whole, part in zip(gathered[1], parts, strict=True):
             whole[start:stop] = part[: stop - start]
 
-    run_on_cores(task, -(-count // chunk), workers)
+    run_on_cores(task, len(bounds) - 1, workers)
     return jax.tree.unflatten(*gathered)

@@ -82,6 +82,26 @@ def test_an_accelerator_pads_a_small_batch_by_less_than_half(monkeypatch, count,
     assert taken == calls
 
 
+def _times(factor, numbers):
+    return factor * numbers
+
+
+@pytest.mark.parametrize(("count", "workers"), [(1, 2), (50, 1), (50, 2), (203, 5)])
+def test_each_item_is_computed_and_finished_once(monkeypatch, count, workers):
+    monkeypatch.setattr(chunks, "core_count", lambda: workers)
+    calls = []
+
+    def finish(indices, outputs):
+        calls.append(indices)
+        return outputs + indices
+
+    found = chunks.map_compiled(_times, 2.0, np.float32, count, 3, (), 4, finish)
+    np.testing.assert_array_equal(found, 3 * np.arange(count))
+    assert sorted(np.concatenate(calls)) == list(range(count))
+    if workers > 1:
+        assert len(max(calls, key=min)) <= 3
+
+
 def is_new(program):
     with mappings.first_use(program) as new:
         return new
