@@ -14,7 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LONGEST_DENSE_BLUR = 256
+from jaxmc.prox.linalg import computed_once
+
+# A blur is a dense product, unless it is long or has only a few taps to each side.
+_SHORTEST_TAPPED_BLUR, _LONGEST_DENSE_BLUR, _FEW_TAPS = 64, 256, 3
 
 
 def phasors(places: np.ndarray, frequencies: Array) -> Array:
@@ -153,12 +156,11 @@ class Uniform(Axis):
         distance = np.abs(np.fft.fftfreq(count) * count) / width
         kernel = np.where(distance < 4, np.exp(-0.5 * distance**2), 0)
         kernel /= kernel.sum()
-        if count <= _LONGEST_DENSE_BLUR:
-            return times(energy, kernel[np.arange(count)[:, None] - np.arange(count)], axis)
         reach = int(np.count_nonzero(kernel)) // 2
+        if count <= _LONGEST_DENSE_BLUR and (count < _SHORTEST_TAPPED_BLUR or reach > _FEW_TAPS):
+            return times(energy, kernel[np.arange(count)[:, None] - np.arange(count)], axis)
         head, _, tail = jnp.split(energy, [reach, count - reach], axis)
-        # Without the barrier XLA joins the ends anew for each tap, and does not vectorise that.
-        wrapped = lax.optimization_barrier(jnp.concatenate([tail, energy, head], axis))
+        wrapped = computed_once(jnp.concatenate([tail, energy, head], axis))
         terms = (
             float(kernel[tap - reach]) * lax.slice_in_dim(wrapped, tap, tap + count, 1, axis)
             for tap in range(2 * reach + 1)

@@ -135,8 +135,11 @@ def test_a_constant_matrix_acts_along_any_axis(axis):
     assert relative_error(times(jnp.asarray(array), matrix, axis), expected) < 1e-6
 
 
-@pytest.mark.parametrize(("count", "axis"), [(40, 1), (300, 1), (301, -2)])
-def test_a_blur_is_gaussian_and_wraps_around(count, axis):
+@pytest.mark.parametrize(
+    ("count", "axis", "width", "reach"),
+    [(40, 1, 3.0, 11), (300, 1, 3.0, 11), (301, -2, 3.0, 11), (64, 1, 0.9, 3)],
+)
+def test_a_blur_is_gaussian_and_wraps_around(count, axis, width, reach):
     energy = np.random.default_rng(0).random((2, count, 3)).astype(np.float32)
-    expected = gaussian_filter1d(energy, 3.0, axis, mode="wrap", radius=11)
-    assert relative_error(Uniform(count).blur(jnp.asarray(energy), 1, 3.0, axis), expected) < 1e-6
+    expected = gaussian_filter1d(energy, width, axis, mode="wrap", radius=reach)
+    assert relative_error(Uniform(count).blur(jnp.asarray(energy), 1, width, axis), expected) < 1e-6

@@ -187,9 +187,8 @@ class AdaptiveNetwork:
                 change = computed_once(change)
             moved, unit = frame.analyse(change), frame.redundancy / mean_power(change)
             coefficients = state.s + moved
-            energies = Energies(
-                *(squared_modulus(x) * unit for x in (coefficients, state.s, moved))
-            )
+            energy, *parts = (squared_modulus(x) * unit for x in (coefficients, state.s, moved))
+            energies = Energies(computed_once(energy), *parts)
             threshold = 1.8 * jnp.exp(controls.sparse_threshold / 2)
             attention = Attention(*controls[-len(Attention._fields) :])
             if self.extensions.context == "light":
@@ -205,7 +204,7 @@ class AdaptiveNetwork:
                 ]
             kept.append(total(gains) / gains.size)
             s = scaled(coefficients, gains)
-            return s, frame.synthesise(s)
+            return s, computed_once(frame.synthesise(s))
 
         if self.extensions.alternating:
             pace = Pace(*controls[: len(Pace._fields)])

@@ -15,7 +15,7 @@ from jaxmc.link.frame import Frame
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.problem import Problem
 from jaxmc.link.scan import strongest
-from jaxmc.prox.linalg import squared_modulus, total
+from jaxmc.prox.linalg import computed_once, squared_modulus, total
 
 _ROUGHNESS, _LEAST_SCATTERING = 3, 0.002
 
@@ -39,7 +39,7 @@ def sketch_paths(problem: Problem, geometry: Geometry) -> Sketch:
         image = sensing.spread(fit.residual)
         frequencies = _strongest_frequencies(image, geometry)
         path = PathModel.at(geometry, jnp.ones((1, 1), values.dtype), frequencies[None])
-        atom = path.rx * path.tx.conj().T
+        atom = computed_once(path.rx) * computed_once(path.tx).conj().T
         terms = image * atom.conj()
         gain = jax.lax.complex(total(terms.real) / strength, total(terms.imag) / strength)
         explained = squared_modulus(gain) * strength
