@@ -266,7 +266,7 @@ def test_fine_tuning_starts_from_a_shipped_model_and_improves_it(tmp_path):
 
 @pytest.mark.parametrize(
     "stage",
-    ["unrolled", "constant", "paper-tuned", "adaptive", "fast-2", "scattered", "wideband-2"],
+    ["unrolled", "constant", "paper-tuned", "adaptive", "fast-2", "scattered-2", "wideband-2"],
 )
 def test_shipped_models_were_made_by_their_recipes(stage):
     name = stage.removesuffix("-2")
