@@ -42,7 +42,8 @@ def measure_commands() -> list[dict[str, Any]]:
     """At 64 x 64, with the compilation cache already filled."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for count in 2, 1000, 10_000:
+        # The first round fills the cache, and is large enough to meet the rarer stages.
+        for count in 999, 1000, 10_000:
             _measure(folder, f"simulate --realizations {count} --out {count}.npz")
             rows += [
                 _measure(

@@ -25,7 +25,7 @@ from jaxmc.prox.linalg import eigh, hermitian_product, scaled, squared_modulus, 
 
 TRIAGE_LAYOUT = Perceptron.layout(SIGNS + 16, 48, 1)
 # The long way costs five to ten times the short one, and less where each mode is about one ray.
-WORTHWHILE_DB, _WORTHWHILE_ON_RAYS_DB, _FREEDOM_OF_A_RAY = 1.0, 0.35, 19
+WORTHWHILE_DB, _WORTHWHILE_ON_RAYS_DB, _FREEDOM_OF_A_RAY = 1.0, 0.4, 19
 _POOR_ERROR, _STRONG_NOISE, _MOSTLY_EXPLAINED = 0.05, 0.2, 0.25
 
 
