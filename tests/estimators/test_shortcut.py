@@ -49,6 +49,13 @@ def test_a_sketch_tells_scattering_from_a_few_paths(model, paths, share):
     assert np.mean(found) == pytest.approx(share, abs=0.1)
 
 
+@pytest.mark.parametrize("snr_db", [0, 10, 20])
+def test_a_sketch_does_not_take_unknown_noise_for_scattering(snr_db):
+    _, observation = jaxmc.simulate(KEY, Scenario(64, 64, 2, 800, snr_db), 60)
+    found = sketches(observation._replace(noise_var=None), Geometry(64, 64))
+    assert np.mean([sketch.scattered for sketch in found]) < 0.05
+
+
 @pytest.mark.slow
 def test_clusters_go_the_short_way_and_many_rays_the_long_one(long_ways):
     link = {"rx": 32, "tx": 32, "pilots": 400, "snr_db": 25}

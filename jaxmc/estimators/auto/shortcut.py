@@ -26,7 +26,7 @@ from jaxmc.prox.linalg import eigh, hermitian_product, scaled, squared_modulus, 
 TRIAGE_LAYOUT = Perceptron.layout(SIGNS + 16, 48, 1)
 # The long way costs five to ten times the short one, and less where each mode is about one ray.
 WORTHWHILE_DB, _WORTHWHILE_ON_RAYS_DB, _FREEDOM_OF_A_RAY = 1.0, 0.4, 19
-_POOR_ERROR, _STRONG_NOISE, _MOSTLY_EXPLAINED = 0.05, 0.2, 0.25
+_POOR_ERROR, _STRONG_NOISE, _MOSTLY_EXPLAINED, _LEFT_BY_A_PATH = 0.05, 0.2, 0.25, 0.02
 
 
 class Shortcut(NamedTuple):
@@ -48,7 +48,9 @@ def glance(observation: AnyObservation, geometry: Geometry) -> Sketch:
     strong, found = sketch.peaks > STRONG_PATH, sketch.peaks > 0.7
     on_noise = strong.any() & (strong == found).all() & ~found[-1]
     if observation.noise_var is None:
-        on_noise |= found.sum() < len(found) - 1
+        # Nothing says how much should be left, so each peak must stand clear of the noise, and of
+        # what a strong path's rough fit leaves behind.
+        on_noise |= sketch.peaks.min() < jnp.maximum(1, _LEFT_BY_A_PATH * sketch.peaks.max())
     scattered = sketch.scattered & ~on_noise
     if paths_come_first(geometry):
         scattered &= sketch.fit.misfit > _MOSTLY_EXPLAINED * problem.sensing.size
