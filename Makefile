@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test test-all test-lowest lint docs install models
+.PHONY: demo test test-all test-lowest lint docs install models results
 
 demo: $(INSTALLED)
 	$(BIN)/jaxmc evaluate --methods paper,paper-20,constant,schedule,unrolled \
@@ -36,6 +36,11 @@ docs: .venv/.installed-docs
 	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 install: $(INSTALLED)
+
+# Every table and figure in results/, each stamped with its commit. An interrupted run resumes.
+# JOBS names some of them, and OPTIONS=--help shows the rest.
+results: $(INSTALLED)
+	$(BIN)/python benchmarks/make_results.py $(JOBS) $(OPTIONS)
 
 # Every shipped weight, from scratch, in about five hours on two cores. An interrupted run resumes.
 MODELS := out/models

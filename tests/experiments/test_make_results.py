@@ -1,0 +1,78 @@
+"""`make results`: resuming, sharing and stamping, with a job that takes no time."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("fcntl")
+
+import ledger
+from jobs import JOBS, Job
+from make_results import chosen, run
+
+import jaxmc
+
+RESULTS = Path(__file__).parents[2] / "results"
+SCRIPT = """
+import pathlib, sys
+(pathlib.Path(sys.argv[1]) / "table.csv").write_text("snr_db,format\\n10,1\\n")
+sys.exit(pathlib.Path("fail").exists())
+"""
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_a_job_is_stamped_and_made_again_only_when_it_is_not_current(tmp_path):
+    def commit():
+        author = "-c user.name=test -c user.email=test@example.org -c commit.gpgsign=false"
+        for line in "init -q", "add benchmarks", f"{author} commit -q --allow-empty -m change":
+            subprocess.run(["git", *line.split()], cwd=tmp_path, check=True)
+        return subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=tmp_path, text=True)[:7]
+
+    def outcome(**changes):
+        return run(job._replace(**changes), {}, out, tmp_path)
+
+    script, out = tmp_path / "benchmarks/job.py", tmp_path / "results"
+    job, table = Job("a/table", "benchmarks/job.py {out}", ("a/table.csv",)), out / "a/table.csv"
+    script.parent.mkdir()
+    script.write_text(SCRIPT)
+    first = commit()
+    assert outcome(needs=("sionna",)).startswith("skipped, since it needs Sionna")
+    with ledger.locked(out, job.name):
+        assert outcome().startswith("left to another run")
+    assert outcome().startswith("made")
+    assert table.read_text() == f"snr_db,format,commit\n10,1,{first}\n"
+
+    second = commit()  # of no source
+    assert outcome() == "current"
+    script.write_text(SCRIPT.replace("10", "20"))
+    (tmp_path / "fail").touch()
+    assert outcome().startswith("FAILED")
+    assert table.read_text().endswith(f"10,1,{first}\n")
+    (tmp_path / "fail").unlink()
+    assert outcome().startswith(f"made at {second}-dirty")
+    assert outcome() == "current"
+
+    third = commit()
+    assert outcome().startswith("made")
+    assert table.read_text().endswith(f"20,1,{third}\n")
+    assert ledger.read_index(out)["a/table.csv"]["commit"] == third
+    table.write_text("edited")
+    assert outcome().startswith("made")
+
+
+def test_stamped_results_still_load(tmp_path):
+    plain, stamped = RESULTS / "comparison/results.json", tmp_path / "results.json"
+    stamped.write_bytes(ledger.stamped(plain, "1234abc"))
+    assert '"commit": "1234abc"' in stamped.read_text()
+    assert jaxmc.load_results(stamped) == jaxmc.load_results(plain)
+
+
+def test_jobs_are_chosen_by_name():
+    assert [job.name for job in chosen(JOBS, ["paper", "accuracy", "paper"])] == [
+        "paper",
+        "accuracy",
+    ]
+    with pytest.raises(ValueError, match="no job papers"):
+        chosen(JOBS, ["papers"])
