@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from spread import with_spread
+from tables import write_table
 
 import jaxmc
 from jaxmc.experiments.draws import Point
-from jaxmc.experiments.results import save_table
 from jaxmc.experiments.sweep import plan_sweep
 from jaxmc.files.channels import read_channels
 
@@ -50,12 +51,12 @@ def measure(name: str, point: Point, count: int) -> dict[str, Any]:
     for method, blind in [*itertools.product(METHODS, [False]), ("auto", True)]:
         label = f"{method}_unknown_noise" if blind else method
         if (name, method) == ("grid", "paper"):  # slow, and already in results/comparison
-            row[label] = None
+            row[label] = row[f"{label}_std"] = None
             continue
         observation = draws.observation._replace(noise_var=None) if blind else draws.observation
         details = jaxmc.estimate_details(observation, method, *point.geometry)
         errors = np.asarray(jaxmc.nmse_db(details.estimate, draws.channels))
-        row[label] = round(float(errors.mean()), 2)
+        row |= with_spread({label: errors})
         if method == "auto":
             close = np.abs(errors - details.predicted_nmse_db) <= 3
             row[f"{label}_predicted_within_3_db"] = round(float(close.mean()), 3)
@@ -67,13 +68,9 @@ def main() -> None:
     parser.add_argument("files", type=Path, nargs="*", help="files of full channel matrices")
     parser.add_argument("--out", type=Path, default=Path("out/accuracy.csv"))
     options = parser.parse_args()
-    rows = []
-    for name, settings in cases(options.files):
-        points, count, _ = plan_sweep(seed=SEED, **settings)
-        for point in points:
-            rows.append(measure(name, point, count))
-            print(*rows[-1].values(), flush=True)
-    save_table(rows, options.out)
+    sweeps = ((name, plan_sweep(seed=SEED, **link)) for name, link in cases(options.files))
+    rows = (measure(name, point, count) for name, (points, count, _) in sweeps for point in points)
+    write_table(rows, options.out)
 
 
 if __name__ == "__main__":

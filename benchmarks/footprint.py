@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 # getrusage would report the benchmark's own peak, which a child inherits.
@@ -76,20 +77,18 @@ def _row(line: str, seconds: float, kibibytes: float) -> dict[str, Any]:
 
 def measure_commands() -> list[dict[str, Any]]:
     """At 64 x 64, with the compilation cache already filled."""
-    rows = []
+    evaluate = "evaluate --methods fast,auto --snr-db 20 --realizations 1000"
     with tempfile.TemporaryDirectory() as folder:
-        # The first round fills the cache, and is large enough to meet the rarer stages.
-        for count in 999, 1000, 10_000:
+        for count in 1000, 10_000:
             _measure(folder, f"simulate --realizations {count} --out {count}.npz")
-            rows += [
-                _measure(
-                    folder, f"evaluate --methods fast,auto --snr-db 20 --realizations {count}"
-                ),
-                _measure(folder, f"estimate {count}.npz --out estimate.npz"),
-            ]
-        command = [sys.executable, "-c", _LIBRARY_PROGRAM, f"{count}.npz"]
+        # The first turn fills the cache. The library's first call meets the rarest stages.
+        lines = evaluate, "estimate 1000.npz --out 1000-out.npz"
+        rows = [_measure(folder, line) for line in lines * 2][len(lines) :]
+        command = [sys.executable, "-c", _LIBRARY_PROGRAM, "10000.npz"]
         seconds, kibibytes = map(float, subprocess.check_output(command, cwd=folder).split())
-    return [*rows[2:], _row(f"jaxmc.estimate on {count} channels", seconds, kibibytes)]
+        whole = _measure(folder, "estimate 10000.npz --out 10000-out.npz")
+    whole["time_over_library"] = round(whole["seconds"] / seconds, 2)
+    return [*rows, whole, _row("jaxmc.estimate on 10000 channels", seconds, kibibytes)]
 
 
 def measure_wide_bands() -> Iterator[dict[str, Any]]:
@@ -127,10 +126,21 @@ def measure_start_up() -> list[dict[str, Any]]:
     ]
 
 
-def measure_first_calls() -> Iterator[dict[str, Any]]:
-    """With no cache and with the imports: `estimate_details`, and then two calls of `estimate`."""
+def _first_call(channel: str, checkout: Path) -> list[float]:
     plain = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-c", _FIRST_PROGRAM, channel]  # which imports from its folder
+    return [float(x) for x in subprocess.check_output(command, env=plain, cwd=checkout).split()]
+
+
+def measure_first_calls(earlier: Path | None) -> Iterator[dict[str, Any]]:
+    """With no cache and with the imports: `estimate_details`, and then two calls of `estimate`.
+
+    An earlier checkout takes its turn on the README's example.
+    """
     for channel in "path", "clusters", "band":
-        command = [sys.executable, "-c", _FIRST_PROGRAM, channel]
-        first, further = subprocess.check_output(command, text=True, env=plain).split()
-        yield {"channel": channel, "first_s": float(first), "further_s": float(further)}
+        first, further = _first_call(channel, Path(__file__).resolve().parents[1])
+        row = {"channel": channel, "first_s": first, "further_s": further}
+        if earlier and channel == "path":
+            row["earlier_first_s"], row["earlier_further_s"] = _first_call(channel, earlier)
+            row["time_ratio"] = round(first / row["earlier_first_s"], 2)
+        yield row

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 _CDL = " ".join(f"{{channels}}/H_16x64_MIMO_CDL_{letter}_ULA_test.mat" for letter in "ABCDE")
 _FILES = f"{_CDL} {{channels}}/nist_60ghz_32x32.npy"
+_CACHED = "benchmarks/cached.py "
 _CHANNELS, _SIONNA = ("channels",), ("sionna",)
 
 
@@ -23,7 +24,7 @@ class Job(NamedTuple):
 
 def _table(name: str, command: str, needs: tuple[str, ...] = (), *pictures: str) -> Job:
     files = f"{name}.csv", *(str(Path(name).with_name(picture)) for picture in pictures)
-    return Job(name, f"benchmarks/cached.py benchmarks/{command}", files, needs)
+    return Job(name, f"{_CACHED}benchmarks/{command}", files, needs)
 
 
 def _part(script: str, name: str, needs: tuple[str, ...] = (), *pictures: str) -> Job:
@@ -32,10 +33,23 @@ def _part(script: str, name: str, needs: tuple[str, ...] = (), *pictures: str) -
     return _table(f"{script}/{name}", command, needs, *pictures)
 
 
-def _timed(name: str, needs: tuple[str, ...] = (), *pictures: str, is_cold: bool = False) -> Job:
+def _radios(name: str, needs: tuple[str, ...] = (), *pictures: str) -> Job:
+    job = _table(f"radios/{name}", f"radios.py {name} --out {{out}}", needs, *pictures)
+    return job._replace(options=needs)
+
+
+def _timed(name: str, needs: tuple[str, ...] = (), *pictures: str) -> Job:
     job = _table(f"benchmark/{name}", f"run.py --only {name} --out {{out}}", needs, *pictures)
-    command = job.command.split(maxsplit=1)[1] if is_cold else job.command
-    return job._replace(command=command, is_timed=True, options=(*needs, "reference", "earlier"))
+    return job._replace(is_timed=True, options=("channels", "scico", "earlier", "reference"))
+
+
+def _with(job: Job, words: str) -> Job:
+    return job._replace(command=f"{job.command} {words}")
+
+
+def _cold(job: Job) -> Job:
+    """For a job whose figures include compilation."""
+    return job._replace(command=job.command.removeprefix(_CACHED))
 
 
 def _study(name: str, command: str, figures: tuple[str, ...], tables: tuple[str, ...]) -> Job:
@@ -55,4 +69,46 @@ JOBS = [
         (*_CURVES, "schedules"),
         ("results", "schedules"),
     ),
+    _part("scenarios", "beams"),
+    _part("scenarios", "published", _CHANNELS, "published.png"),
+    _part("scenarios", "pilots", (), "pilots.png"),
+    _part("scenarios", "mismatch"),
+    _part("scenarios", "arrays", _CHANNELS, "orders.png"),
+    _part("scenarios", "subcarriers", _CHANNELS),
+    _part("scenarios", "sites", _CHANNELS),
+    _part("motion", "tracking", _CHANNELS),
+    _part("motion", "prediction", _CHANNELS),
+    _part("motion", "bound"),
+    _cold(_part("motion", "wide_grids")),
+    _with(_part("near_field", "gao"), "--compared 2"),
+    _part("near_field", "paths"),
+    _cold(_part("near_field", "largest")),
+    _part("near_field", "picture")._replace(files=("near_field/sources.png",)),
+    _radios("captures"),
+    _radios("symbols"),
+    _radios("interference"),
+    _radios("packets", _CHANNELS, "packets.png"),
+    _radios("false_warnings"),
+    _table("sionna/fresh", "sionna_fresh.py --out {out}/fresh.csv", _SIONNA),
+    _table(
+        "sionna/slots",
+        "slots.py --channels {channels}/sionna_slots.npz --out {out}/slots.csv",
+        (*_SIONNA, *_CHANNELS),
+    ),
+    _table("sionna/pusch", "pusch.py --out {out}", _SIONNA, "pusch.png"),
+    _table("robustness", "robustness.py --first 1000 --out {out}/robustness.csv"),
+    _with(_timed("estimates", (), "accuracy_vs_time.png"), "--sides 32 64 256"),
+    _timed("clustered", _CHANNELS),
+    _timed("beams"),
+    _timed("site_peers", _CHANNELS),
+    _timed("earlier", ("earlier",)),
+    _timed("commands"),
+    _timed("first_calls"),
+    _timed("grid"),
+    _timed("bands", _CHANNELS),
+    _timed("start_up"),
+    _timed("iteration"),
+    _cold(_timed("training_step")),
+    _timed("wide_bands"),
+    _timed("scico", ("scico",)),
 ]

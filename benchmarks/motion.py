@@ -14,9 +14,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from spread import over_draws, with_spread
+from tables import write_table
 
 import jaxmc
-from jaxmc.experiments.results import save_table
 
 Rows = Iterator[dict[str, Any]]
 NOISE_VAR, HORIZON = 0.01, 4
@@ -34,14 +35,14 @@ def noisy(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (values + noise * np.sqrt(NOISE_VAR / 2)).astype(np.complex64)
 
 
-def decibels(errors: Any, channels: np.ndarray) -> float:
-    """The mean of each channel's NMSE in dB, from its squared errors."""
+def decibels(errors: Any, channels: np.ndarray) -> np.ndarray:
+    """Each channel's NMSE in dB, from its squared errors."""
     axes = tuple(range(1, channels.ndim))
     ratios = np.broadcast_to(errors, channels.shape).mean(axes) / (np.abs(channels) ** 2).mean(axes)
-    return round(float(10 * np.log10(ratios).mean()), 2)
+    return 10 * np.log10(ratios)
 
 
-def scores(name: str, details: Any, channels: np.ndarray, part: Any = np.s_[:]) -> dict[str, float]:
+def scores(name: str, details: Any, channels: np.ndarray, part: Any = np.s_[:]) -> dict[str, Any]:
     errors = np.abs(details.estimate - channels) ** 2
     stated = np.broadcast_to(details.error_var, channels.shape)
     each = {f"{name}_db": errors, f"{name}_predicted_db": stated}
@@ -49,10 +50,14 @@ def scores(name: str, details: Any, channels: np.ndarray, part: Any = np.s_[:]) 
 
 
 def tracking(folder: Path) -> Rows:
+    return over_draws(lambda draw: _tracked(folder, draw), "channels")
+
+
+def _tracked(folder: Path, draw: int) -> Rows:
     with np.load(folder / "sionna_moving_28ghz.npz") as archive:
         cases = {name: at_unit_power(archive[name]) for name in archive}
     for name, channels in cases.items():
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(draw)
         values, mask = noisy(channels, rng), rng.random(channels.shape) < 0.1
         whole = jaxmc.Observation(values, mask, NOISE_VAR)
         past = whole._replace(mask=mask & (np.arange(32) < 32 - HORIZON)[:, None, None])
@@ -119,7 +124,7 @@ def bound(_: Path) -> Rows:
         paths = jaxmc.simulate_paths(key, scenario, count)
         least = jaxmc.cramer_rao_bound_db(paths, observation, *arrays)
         figures = scores("auto", found, np.asarray(channels))
-        yield {"pilots": name, "bound_db": round(float(least.mean()), 2)} | figures
+        yield with_spread({"pilots": name, "bound_db": least} | figures)
 
 
 def wide_grids(_: Path) -> Rows:
@@ -140,7 +145,7 @@ def wide_grids(_: Path) -> Rows:
             seconds.append(time.process_time() - start)
         yield {
             "resource_blocks": blocks,
-            "auto_db": decibels(np.abs(estimate - channels) ** 2, channels),
+            "auto_db": round(decibels(np.abs(estimate - channels) ** 2, channels).item(), 2),
             "cpu_ms": round(1e3 * min(seconds)),
             "peak_gb": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, 2),
         }
@@ -151,17 +156,12 @@ TABLES = {table.__name__: table for table in (wide_grids, tracking, prediction, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("channels", type=Path)
+    parser.add_argument("channels", type=Path, nargs="?", default=Path())
     parser.add_argument("--out", type=Path, default=Path("out/motion"))
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
     for name in options.only:
-        rows = []
-        for row in TABLES[name](options.channels):
-            print(*(f"{column}={value}" for column, value in row.items()), flush=True)
-            rows.append(row)
-        save_table(rows, options.out / f"{name}.csv")
+        write_table(TABLES[name](options.channels), options.out / f"{name}.csv")
 
 
 if __name__ == "__main__":

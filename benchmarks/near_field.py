@@ -5,7 +5,6 @@ python benchmarks/near_field.py [--only gao paths largest picture] --out FOLDER
 
 import argparse
 import itertools
-import json
 import resource
 import time
 from collections.abc import Callable, Iterator
@@ -18,19 +17,20 @@ import large_arrays
 import numpy as np
 import polar_baselines
 from large_arrays import GAO_BAND, error_ratios, few_paths, some_entries
+from spread import DRAWS, with_spread
+from tables import write_table
 
 import jaxmc
 from jaxmc import AntennaArray, Band
-from jaxmc.files.atomic import atomic_write
 
 Row = dict[str, Any]
-_DRAWS_OF_BEAMS, _CHANNELS_A_DRAW = 5, 10
+_CHANNELS_A_DRAW = 10
 _WAVELENGTH = 3e8 / 28e9
 _LINE = AntennaArray(256, near_field=True)
 
 
 def _db(ratios: Any) -> float:
-    return round(float(10 * np.log10(np.mean(ratios))), 1)
+    return float(10 * np.log10(np.mean(ratios)))
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -42,13 +42,13 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
 def gao(compared: int = _CHANNELS_A_DRAW) -> Iterator[Row]:
     """The dB of the mean error ratio, as published. The baselines get the first of each draw."""
     rng = np.random.default_rng(0)
-    channels = [large_arrays.gao_channel(rng) for _ in range(_DRAWS_OF_BEAMS * _CHANNELS_A_DRAW)]
+    channels = [large_arrays.gao_channel(rng) for _ in range(DRAWS * _CHANNELS_A_DRAW)]
     polar, angular = map(polar_baselines.dictionaries, (True, False))
     auto = partial(jaxmc.estimate_details, rx_shape=_LINE, wideband=GAO_BAND)
     for beams, snr_db in itertools.product((32, 64), (0, 10, 20)):
         errors: dict[str, list[float]] = {"auto": [], "predicted": [], "omp": [], "sbl": []}
         seconds: dict[str, list[float]] = {"auto": [], "sbl": []}
-        for draw, some in enumerate(np.split(np.stack(channels), _DRAWS_OF_BEAMS)):
+        for draw, some in enumerate(np.split(np.stack(channels), DRAWS)):
             pilots = large_arrays.gao_pilots(np.random.default_rng(draw + 1), some, beams, snr_db)
             if not draw:
                 auto(pilots._replace(values=pilots.values[0]))  # compiles
@@ -68,7 +68,7 @@ def gao(compared: int = _CHANNELS_A_DRAW) -> Iterator[Row]:
                     errors[name] += [*error_ratios(found[None], channel[None])]
         yield (
             {"beams": beams, "snr_db": snr_db}
-            | {f"{name}_db": _db(ratios) for name, ratios in errors.items()}
+            | with_spread({f"{name}_db": ratios for name, ratios in errors.items()}, _db)
             | {f"{name}_s": round(float(np.mean(each)), 2) for name, each in seconds.items()}
         )
 
@@ -94,7 +94,7 @@ def paths() -> Iterator[Row]:
             "predicted_db": details.predicted_nmse_db,
             "bound_db": jaxmc.cramer_rao_bound_db(true, pilots, array, wideband=wideband),
         }
-        row = {"link": name} | {n: round(float(np.mean(x)), 1) for n, x in figures.items()}
+        row = {"link": name} | with_spread(figures)
         if true.rx_ranges is not None:
             scores = np.abs(large_arrays.range_scores(details.paths, true))
             row |= {f"within_{n}_std": round(float(np.mean(scores < n)), 2) for n in (1, 2)}
@@ -114,7 +114,7 @@ def largest() -> Iterator[Row]:
     )
     (_, first), (found, second) = _timed(call), _timed(call)
     yield {
-        "auto_db": _db(error_ratios(found, channels)),
+        "auto_db": round(_db(error_ratios(found, channels)), 1),
         "first_call_s": round(first),
         "second_call_s": round(second, 1),
         "peak_gb": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 1),
@@ -155,12 +155,7 @@ def main() -> None:
         if name == "picture":
             picture(options.out / "sources.png")
             continue
-        rows = []
-        for row in tables[name]():
-            print(row, flush=True)
-            rows.append(row)
-        with atomic_write(options.out / f"{name}.json") as temporary:
-            temporary.write_text(json.dumps(rows, indent=1) + "\n")
+        write_table(tables[name](), options.out / f"{name}.csv")
 
 
 if __name__ == "__main__":

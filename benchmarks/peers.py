@@ -4,8 +4,8 @@ import importlib.util
 import json
 import subprocess
 import tempfile
-import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,12 @@ import jax
 import numpy as np
 import setups
 from references import RHO
-from timing import SNR_DB, seconds
+from spread import DRAWS, Row, over_draws
+from timing import SNR_DB, in_turns, seconds
 
 import jaxmc
 
-Row = dict[str, Any]
+_LMMSE = "lmmse, true covariance"
 
 
 def time_scico(python: Path) -> Iterator[Row]:
@@ -42,25 +43,39 @@ def time_scico(python: Path) -> Iterator[Row]:
 
 
 def site_peers(folder: Path) -> Iterator[Row]:
-    """On one mask for all channels, which the mixture needs. Only the peers see true channels."""
+    """On one mask for all channels, which the mixture needs, and on a mask for each.
+
+    Only the peers see true channels. `auto`, the slowest, gets a fifth of the channels a draw.
+    """
     rng = np.random.default_rng(0)
     channels = setups.unit(np.load(folder / "sionna_site_cdl_c.npy"))
     past, new = np.split(channels, [1000])
     link, flat = (setups.sionna_panel(2, 2), setups.sionna_panel(4, 4)), past.reshape(1000, -1)
     methods: dict[str, Any] = {
-        "auto": "auto",
         "site": jaxmc.learn_site(setups.entries(rng, past, 0.3, SNR_DB), *link),
-        "lmmse, true covariance": jaxmc.baselines.LMMSE(flat.T @ flat.conj() / len(flat)),
+        _LMMSE: jaxmc.baselines.LMMSE(flat.T @ flat.conj() / len(flat)),
     }
-    if importlib.util.find_spec("gmm_estimator"):
-        methods["gmm-estimator, true channels"] = _mixture(flat)
-    observation = setups.entries(rng, new, 1, SNR_DB)._replace(mask=rng.random((8, 32)) < 0.3)
-    for name, method in methods.items():
-        jaxmc.estimate(observation, method, *link)
-        start = time.perf_counter()
-        error = setups.mean_db(jaxmc.estimate(observation, method, *link), new)
-        ms = 1e3 * (time.perf_counter() - start) / len(new)
-        yield {"method": name, "nmse_db": round(error, 2), "ms": round(ms, 2)}
+    has_mixture = importlib.util.find_spec("gmm_estimator")
+    mixture = {"gmm-estimator, true channels": _mixture(flat)} if has_mixture else {}
+
+    def table(draw: int) -> Iterator[Row]:
+        noisy = setups.entries(rng, new, 1, SNR_DB)
+        for masks, shape, peers in ("one", new.shape[1:], mixture), ("each", new.shape, {}):
+            mask = rng.random(shape) < 0.3
+            whole, fifth = noisy._replace(mask=mask), np.s_[draw::DRAWS]
+            calls = {
+                x: partial(jaxmc.estimate, whole, m, *link) for x, m in (methods | peers).items()
+            }
+            timed = {name: (*x, new) for name, x in in_turns(calls, len(new)).items()}
+            if masks == "one":
+                part = whole._replace(values=whole.values[fifth])
+                call = {"auto": partial(jaxmc.estimate, part, "auto", *link)}
+                timed["auto"] = (*in_turns(call, len(part.values))["auto"], new[fifth])
+            for name, (ms, estimates, true) in timed.items():
+                row = {"masks": masks, "method": name, "nmse_db": setups.mean_db(estimates, true)}
+                yield row | {"ms": ms, "time_over_lmmse": ms / timed[_LMMSE][0]}
+
+    return over_draws(table, "masks method", digits=3)
 
 
 def _mixture(channels: np.ndarray) -> Any:

@@ -1,21 +1,23 @@
-"""The figures of docs/radios.md: `python benchmarks/radios.py [--figure PNG] [PART ...]`."""
+"""The figures of docs/radios.md: `python benchmarks/radios.py [PART ...] --out FOLDER`."""
 
 import argparse
 import collections
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import setups
-from setups import Rng, mean_db, normal
+from setups import Rng, each_db, mean_db, normal
+from spread import Row, over_draws, with_spread
+from tables import write_table
 
 import jaxmc
 from jaxmc import Band, BeamObservation, GridObservation, Observation, Scenario
 
 ROOT = Path(__file__).parents[1]
 CAPTURES = ROOT / "tests/data/captures"
-PACKETS = ROOT.parent / "shared/channels/intel5300_packets.npz"
 REMEDIES: dict[str, dict[str, Any]] = {
     "fft_order": {"wideband": Band(np.r_[0:32, -32:0])},
     "dc_removed": {"wideband": Band(np.r_[-32:0, 1:33])},
@@ -103,51 +105,63 @@ def interfered_grid(rng: Rng, count: int, power: float) -> tuple[np.ndarray, Any
     return channels, observation, covariance(response, power)
 
 
-def measured_packets(path: Path, *method: Any, **options: Any) -> tuple[Any, ...]:
+def measured_packets(path: Path, *method: Any, draw: int = 0, **options: Any) -> tuple[Any, ...]:
     """Each window's NMSE in dB on the hidden three quarters; then what was used, and found."""
     with np.load(path) as file:
         csi, tones = file["csi"], file["subcarrier"]
-    mask = np.random.default_rng(0).random(csi.shape) < 0.25
+    mask = np.random.default_rng(draw).random(csi.shape) < 0.25
     link = {"wideband": Band(tones), "time_varying": True}
     details, said = heard(Observation(csi, mask), *method, **link, **options)
     errors = setups.errors(np.asarray(details.estimate) * ~mask, csi * ~mask)
     return 10 * np.log10(errors), csi, mask, tones, details, said
 
 
-def captures() -> None:
+def briefly(said: list[str]) -> str:
+    return " | ".join(message[:60] for message in said)
+
+
+def captures() -> Iterator[Row]:
     for path in sorted(CAPTURES.glob("*.npz")):
         for options in {}, *([REMEDIES[path.stem]] if path.stem in REMEDIES else []):
             error, details, said = capture(path.stem, **options)
-            figures = f"{error:.1f} / {details.predicted_nmse_db.mean():.1f}"
-            print(path.stem, *options, figures, [message[:60] for message in said], flush=True)
+            figures = {"auto": error, "auto_predicted": float(details.predicted_nmse_db.mean())}
+            row = {"case": path.stem, "remedy": " ".join(options)} | figures
+            yield with_spread(row | {"warnings": briefly(said)})
 
 
-def symbols() -> None:
+def symbols() -> Iterator[Row]:
     channels, observation, phases = with_symbol_phases(np.random.default_rng(0), 48)
     steady = observation._replace(values=observation.values * np.exp(-1j * phases[:, None]))
     for name, pilots, offsets in ("steady", steady, None), ("declared", observation, "symbol"):
-        estimates = heard(pilots, offsets=offsets)[0].estimate
-        print(f"{name}: {mean_db(in_phase(estimates, channels), channels):.1f}", flush=True)
+        estimates = in_phase(heard(pilots, offsets=offsets)[0].estimate, channels)
+        yield with_spread({"phases": name, "auto": each_db(estimates, channels)})
 
 
-def interference() -> None:
-    for draw, count in (interfered_beams, 24), (interfered_grid, 8):
+def interference() -> Iterator[Row]:
+    for pilots, draw, count in ("beams", interfered_beams, 24), ("grid", interfered_grid, 8):
         for power, told in (0, True), (1, True), (1, False):
             channels, observation, noise_cov = draw(np.random.default_rng(0), count, power)
             details, said = heard(observation, noise_cov=noise_cov if told else None)
-            error = mean_db(details.estimate, channels)
-            print(draw.__name__, power, told, f"{error:.1f}", [x[:60] for x in said], flush=True)
+            row = {"pilots": pilots, "interferer_power": power, "noise_cov_given": told}
+            row |= {"auto": each_db(details.estimate, channels), "warnings": briefly(said)}
+            yield with_spread(row)
 
 
-def packets(figure: Path | None = None) -> None:
-    errors, *found, _ = measured_packets(PACKETS, offsets="snapshot")
-    print("packets", errors.round(1), f"{errors.mean():.1f}", flush=True)
-    if figure is not None:
-        draw_packets(*found, figure)
+def packets(folder: Path, figure: Path) -> Iterator[Row]:
+    def windows(draw: int) -> list[Row]:
+        path = folder / "intel5300_packets.npz"
+        errors, *found, _ = measured_packets(path, draw=draw, offsets="snapshot")
+        if not draw:
+            draw_packets(*found, figure)
+        return [{"window": number, "auto": error} for number, error in enumerate(errors)]
+
+    return over_draws(windows, "window")
 
 
 def draw_packets(csi: Any, mask: Any, tones: Any, details: Any, path: Path) -> None:
     from matplotlib.figure import Figure
+
+    from jaxmc.experiments.plots.style import save_figure
 
     gains, delays = details.offsets.snapshot_gains[0], details.offsets.snapshot_delays[0]
     drift = np.asarray(gains[:, None] * np.exp(-2j * np.pi * delays[:, None] * tones[None]))
@@ -162,10 +176,10 @@ def draw_packets(csi: Any, mask: Any, tones: Any, details: Any, path: Path) -> N
     raw.set(title="As measured", xlabel="Subcarrier", ylabel="Real part, first antenna")
     aligned.set(title="Without offsets, and the estimate", xlabel="Subcarrier")
     timing.set(title="Fitted timing", xlabel="Packet", ylabel="Delay (ns)")
-    figure.savefig(path, dpi=110)
+    save_figure(figure, path)
 
 
-def false_warnings(batches: int = 100) -> None:
+def false_warnings(batches: int = 100) -> Iterator[Row]:
     """Batches of one or two channels, where a single odd channel is enough for a warning."""
     import jax
 
@@ -185,14 +199,25 @@ def false_warnings(batches: int = 100) -> None:
             pilots = jax.tree.map(lambda x, n=number: np.asarray(x)[: 1 + n // 6 % 2], pilots)
             said = heard(pilots, "auto", scenario.rx, scenario.tx, wideband=scenario.band)[1]
             warned.update(message[:60] for message in said[:1])
-        print(f"{name}: {warned.total()} of {batches}", dict(warned), flush=True)
+        row = {"link": name, "batches": batches, "warned": warned.total()}
+        yield row | {"warnings": briefly(list(warned))}
+
+
+def main() -> None:
+    parts: dict[str, Any] = {
+        part.__name__: part for part in (captures, symbols, interference, packets, false_warnings)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), metavar="PART", help=str([*parts]))
+    parser.add_argument("--channels", type=Path, default=ROOT.parent / "shared/channels")
+    parser.add_argument("--out", type=Path, default=Path("out/radios"))
+    parser.add_argument("--figure", type=Path, help="Where to draw the measured packets.")
+    options = parser.parse_args()
+    figure = options.figure or options.out / "packets.png"
+    parts["packets"] = lambda: packets(options.channels, figure)
+    for part in options.parts:
+        write_table(parts[part](), options.out / f"{part}.csv")
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (captures, symbols, interference, packets, false_warnings)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), metavar="PART", help=str([*parts]))
-    parser.add_argument("--figure", type=Path, help="Where to draw the measured packets.")
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        packets(arguments.figure) if part == "packets" else parts[part]()  # type: ignore[operator]
+    main()

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 import setups
+from tables import write_table
 
 import jaxmc
-from jaxmc.experiments.results import save_table
 
 MOST_BEHIND_DB, MOST_TOO_GOOD_DB, CHANNELS = 1.5, 4.0, 8
 # rx, tx, beams and subcarriers. The list is short, since each link compiles anew.
@@ -86,11 +86,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--out", type=Path, default=Path("out/robustness.csv"))
     options = parser.parse_args()
-    rows = []
-    for seed in sorted(range(options.first, options.first + options.seeds), key=link_of):
-        rows.append(trial(seed))
-        print(*rows[-1].values(), flush=True)
-    save_table(rows, options.out)
+    seeds = sorted(range(options.first, options.first + options.seeds), key=link_of)
+    rows = write_table(map(trial, seeds), options.out)
     print(
         {
             verdict: sum(row["verdict"] == verdict for row in rows)

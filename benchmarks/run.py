@@ -1,31 +1,26 @@
 """Time every method beside the references, in one run. Run nothing else meanwhile.
 
-python benchmarks/run.py [--channels FOLDER] [--scico PYTHON] [--only TABLE ...] --out FOLDER
+python benchmarks/run.py [--channels FOLDER] [--scico PYTHON] [--earlier FOLDER] [--only TABLE ...]
 """
 
 import argparse
 import json
-import platform
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from earlier import time_against
 from footprint import measure_commands, measure_first_calls, measure_start_up, measure_wide_bands
 from links import time_bands, time_beams, time_clustered, time_grid
+from machine import processor
 from peers import site_peers, time_scico
 from profile_step import profile_iteration
+from tables import write_table
 from timing import BATCHES, time_methods, time_training_step
 
-from jaxmc.cli.display import show_table
 from jaxmc.experiments.plots.style import line_styles, panels, save_figure
 from jaxmc.experiments.results import versions
 from jaxmc.files.atomic import atomic_write
-
-
-def show(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    show_table(list(rows[0]), [[[str(value) for value in row.values()] for row in rows]])
-    print(flush=True)
-    return rows
 
 
 def plot_accuracy_against_time(rows: list[dict[str, Any]], path: Path) -> None:
@@ -43,16 +38,6 @@ def plot_accuracy_against_time(rows: list[dict[str, Any]], path: Path) -> None:
     save_figure(figure, path)
 
 
-def processor() -> str:
-    """Its name and family, since a virtual machine may give one name to several generations."""
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text().splitlines() if listing.exists() else []
-    facts = {key.strip(): x.strip() for key, _, x in (line.partition(":") for line in lines)}
-    if "model name" not in facts:
-        return platform.processor() or platform.machine()
-    return f"{facts['model name']}, family {facts.get('cpu family', 'unknown')}"
-
-
 def tables(options: argparse.Namespace) -> dict[str, Callable[[], Iterable[dict[str, Any]]]]:
     """Those that the options allow."""
     folder, reference = options.channels, options.reference
@@ -62,7 +47,7 @@ def tables(options: argparse.Namespace) -> dict[str, Callable[[], Iterable[dict[
         "training_step": lambda: map(time_training_step, ("unrolled", "adaptive")),
         "commands": measure_commands,
         "start_up": measure_start_up,
-        "first_calls": measure_first_calls,
+        "first_calls": lambda: measure_first_calls(options.earlier),
         "beams": time_beams,
         "grid": time_grid,
         "wide_bands": measure_wide_bands,
@@ -71,6 +56,8 @@ def tables(options: argparse.Namespace) -> dict[str, Callable[[], Iterable[dict[
         found["bands"] = lambda: time_bands(folder)
         found["clustered"] = lambda: time_clustered(folder, reference)
         found["site_peers"] = lambda: site_peers(folder)
+    if options.earlier:
+        found["earlier"] = lambda: time_against(options.earlier)
     if options.scico:
         found["scico"] = lambda: time_scico(options.scico)
     return found
@@ -89,6 +76,7 @@ def main() -> None:
     )
     parser.add_argument("--channels", type=Path, help="the folder that docs/data.md describes")
     parser.add_argument("--scico", type=Path, help="the Python of an environment with SCICO")
+    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier commit")
     options = parser.parse_args()
     makers, file = tables(options), options.out / "benchmark.json"
     names = options.only or (["estimates"] if options.estimates_only else list(makers))
@@ -98,7 +86,7 @@ def main() -> None:
     report = json.loads(file.read_text()) if options.only and file.exists() else {}
     report |= {"format": 1, "versions": versions()}
     for name in names:
-        rows = show(list(makers[name]()))
+        rows = write_table(makers[name](), options.out / f"{name}.csv")
         report[name] = rows[0] if name == "iteration" else rows
         report.setdefault("processors", {})[name] = processor()
         with atomic_write(file) as temporary:

@@ -20,11 +20,16 @@ def plot_published(rows: Rows, path: Path) -> None:
     for panel, (title, across, group) in zip(axes[0], groups, strict=True):
         for name, style in styles.items():
             line = {"linestyle": "none"} if across == "cdl" else {}
-            panel.plot([row[across] for row in group], [row[name] for row in group], **style | line)
+            figures = ([row[column] for row in group] for column in (across, name))
+            spread = None if name == "published" else [row[f"{name}_std"] for row in group]
+            panel.errorbar(*figures, spread, capsize=2, **style | line)
         panel.set(title=title, xlabel="CDL model" if across == "cdl" else "SNR (dB)")
     axes[0, 0].set_ylabel("NMSE (dB)")
     legend_beside(axes[0])
-    figure.suptitle("16x64 through beams, 51 channels. Published figures are read off plots.")
+    figure.suptitle(
+        "16x64, with the mean and standard deviation over five draws of the beams. "
+        "Published figures are read off plots."
+    )
     save_figure(figure, path)
 
 

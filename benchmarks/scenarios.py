@@ -6,7 +6,6 @@ docs/data.md lists the files that the folder must hold.
 """
 
 import argparse
-import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,10 +15,11 @@ import jax
 import numpy as np
 import setups
 from scenario_plots import PLOTS
-from setups import entries, mean_db
+from setups import each_db, entries
+from spread import over_draws, with_spread
+from tables import write_table
 
 import jaxmc
-from jaxmc.experiments.results import save_table
 
 Rows = Iterator[dict[str, Any]]
 SEED = 20_261_223
@@ -27,15 +27,19 @@ HARD = Path(__file__).parents[1] / "tests/data/hard"
 # Read off the plots of Arvinte and Tamir, and of Doshi, Gupta and Andrews.
 DIGITAL = {0: -7.6, 10: -16.0, 20: -24.5, 30: -33.4}
 HYBRID = {"A": (-5.5, -8), "B": (-1, -1.7), "C": (-2.1, -3.5), "D": (-9, -16), "E": (-8.4, -13.7)}
+# The labels of the tables that are made once for each draw. In the others each channel has a mask
+# of its own, and there are enough channels to split into five draws.
+LABELS = {"beams": "beams", "published": "setup cdl snr_db published"}
+LABELS["subcarriers"] = "channels share snr_db"
 
 
 def scored(channels: Any, observation: Any, methods: str, *link: Any, **options: Any) -> Any:
     row = {}
     for method in methods.split():
         details = jaxmc.estimate_details(observation, method, *link, **options)
-        row[method] = mean_db(details.estimate, np.asarray(channels))
+        row[method] = each_db(details.estimate, np.asarray(channels))
         if details.predicted_nmse_db is not None:
-            row[f"{method}_predicted"] = float(details.predicted_nmse_db.mean())
+            row[f"{method}_predicted"] = details.predicted_nmse_db
     return row
 
 
@@ -97,7 +101,7 @@ def arrays(folder: Path, rng: setups.Rng) -> Rows:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the array is left unsaid on purpose
             unaided = scored(channels, observation, "auto svt-tuned")
-        described = mean_db(jaxmc.estimate(observation, "auto", *link), channels)
+        described = each_db(jaxmc.estimate(observation, "auto", *link), channels)
         return {"array": name} | unaided | {"auto_described": described}
 
     for degrees, db in (0, 0), *setups.ERROR_LEVELS:
@@ -121,7 +125,7 @@ def subcarriers(folder: Path, rng: setups.Rng) -> Rows:
             row = scored(channels, observation, "auto", *link, wideband=True)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # some subcarriers have no pilot
-                row["one_by_one"] = mean_db(jaxmc.estimate(observation, "auto", *link), channels)
+                row["one_by_one"] = each_db(jaxmc.estimate(observation, "auto", *link), channels)
             yield {"channels": name, "share": share, "snr_db": snr_db} | row
     for name in "line", "plane", "distributed":
         channels = setups.leuven(folder, name)
@@ -145,7 +149,7 @@ def sites(folder: Path, rng: setups.Rng) -> Rows:
             "lmmse_true_covariance": jaxmc.baselines.LMMSE(flat.T @ flat.conj() / len(flat)),
         }
         yield {"share": share, "held_out_gain": site.report["gain_db"]} | {
-            name: mean_db(jaxmc.estimate(observation, method, *link), new)
+            name: each_db(jaxmc.estimate(observation, method, *link), new)
             for name, method in methods.items()
         }
 
@@ -156,19 +160,23 @@ TABLES = {
 }
 
 
+def averaged(name: str, folder: Path) -> Rows:
+    def table(draw: int) -> Rows:
+        return TABLES[name](folder, np.random.default_rng(SEED + draw))
+
+    return over_draws(table, LABELS[name]) if name in LABELS else map(with_spread, table(0))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the folder of other people's channels")
+    parser.add_argument(
+        "folder", type=Path, nargs="?", default=Path(), help="the folder of other people's channels"
+    )
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--out", type=Path, default=Path("out/scenarios"))
     options = parser.parse_args()
     for name in options.only:
-        rows = []
-        for row in TABLES[name](options.folder, np.random.default_rng(SEED)):
-            rows.append({k: round(v, 2) if isinstance(v, float) else v for k, v in row.items()})
-            print(rows[-1], flush=True)
-        blank = dict.fromkeys(itertools.chain(*rows))
-        save_table([blank | row for row in rows], options.out / f"{name}.csv")
+        rows = write_table(averaged(name, options.folder), options.out / f"{name}.csv")
         if name in PLOTS:
             PLOTS[name](rows, options.out / f"{name}.png")
 

@@ -35,8 +35,12 @@ def errors(estimates: Any, channels: np.ndarray) -> np.ndarray:
     return missed / whole
 
 
+def each_db(estimates: Any, channels: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(errors(estimates, channels))
+
+
 def mean_db(estimates: Any, channels: np.ndarray) -> float:
-    return float(np.mean(10 * np.log10(errors(estimates, channels))))
+    return float(np.mean(each_db(estimates, channels)))
 
 
 def db_of_mean(estimates: Any, channels: np.ndarray) -> float:

@@ -5,6 +5,7 @@ Channels are in Sionna's order: (slot, 1, rx, user, antenna, symbol, subcarrier)
 
 from typing import Any
 
+import numpy as np
 import torch
 from sionna.phy import nr, ofdm
 from sionna_slots import Draw, in_batches
@@ -24,10 +25,10 @@ def received(channels: torch.Tensor, sent: torch.Tensor, no: float, seed: int = 
     return y + no**0.5 * complex_noise(y, seed)
 
 
-def nmse_db(estimates: torch.Tensor, channels: torch.Tensor) -> float:
-    """The mean of each slot's figure."""
+def nmse_db(estimates: torch.Tensor, channels: torch.Tensor) -> np.ndarray:
+    """Each slot's figure."""
     error, power = (x.abs().square().flatten(1).sum(1) for x in (estimates - channels, channels))
-    return float(10 * (error / power).log10().mean())
+    return 10 * (error / power).log10().numpy()
 
 
 class Peers:
@@ -56,7 +57,7 @@ class Peers:
         """In the order that is best at this noise level, on some of the covariances' channels."""
         trial = self.channels[:_TRIAL_SLOTS]
         y = received(trial, self.pilots, no)
-        return min(self._orders, key=lambda one: nmse_db(one(y, torch.tensor(no))[0], trial))
+        return min(self._orders, key=lambda one: nmse_db(one(y, torch.tensor(no))[0], trial).mean())
 
 
 def _covariance(channels: torch.Tensor, axis: int) -> torch.Tensor:

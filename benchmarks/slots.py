@@ -17,6 +17,7 @@ import torch
 from sionna.phy.nr import PUSCHTransmitter
 from sionna_peers import Peers, nmse_db, received
 from sionna_slots import PANEL, STREAMS, cdl_c, in_batches, kronecker_grid, pusch_config, umi
+from spread import with_spread
 
 import jaxmc
 from jaxmc.experiments.results import save_table
@@ -53,7 +54,7 @@ def scores(name: str, estimator: Any, y: Any, no: float, channels: Any) -> dict[
     seconds = (time.process_time() - start) / len(y)
     stated = nmse_db(channels + err_var.sqrt(), channels)
     figures = {"db": nmse_db(h_hat, channels), "err_var_db": stated, "ms": 1e3 * seconds}
-    return {f"{name}_{unit}": round(figure, 2) for unit, figure in figures.items()}
+    return with_spread({f"{name}_{unit}": figure for unit, figure in figures.items()})
 
 
 def with_site(own: ChannelEstimator, grid: Any, peers: Peers, no: float, seed: int) -> Any:

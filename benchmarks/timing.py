@@ -15,14 +15,14 @@ import jaxmc
 
 SNR_DB, SAMPLING = 20.0, 800 / 4096
 METHODS = ("numpy", "plain-jax", "paper", "unrolled", "adaptive", "auto", "gridless", "fast")
-# The batch at each size; the hundred-iteration methods get smaller ones where they take seconds.
+# The batch at each size. The hundred-iteration methods get smaller ones, since they take seconds.
 BATCHES = {32: 128, 64: 128, 128: 32, 256: 16}
-SLOW_BATCHES = {32: 64, 64: 128, 128: 6, 256: 2}
+SLOW_BATCHES = {32: 32, 64: 64, 128: 6, 256: 2}
 _SLOW = ("numpy", "plain-jax", "paper")
 _ROUNDS = {64: 3}
 
 
-def seconds(call: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
+def seconds(call: Callable[[], Any], budget: float = 0.5) -> tuple[float, Any]:
     """The median time of as many calls as fit the budget, and the result."""
     times: list[float] = []
     while sum(times) < budget:
@@ -30,6 +30,18 @@ def seconds(call: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
+
+
+def in_turns(calls: dict[str, Callable[[], Any]], count: int) -> dict[str, Any]:
+    """The median ms for each of `count` items, and the result.
+
+    Calls take turns, so that drift treats them alike. All but NumPy's first compile.
+    """
+    for name, call in calls.items():
+        if name != "numpy":
+            call()
+    timed = {name: seconds(call, 0.2) for name, call in calls.items()}
+    return {name: (1e3 * taken / count, result) for name, (taken, result) in timed.items()}
 
 
 def runner(method: str, observation: Any, reference: Path | None) -> Callable[[], Any]:
@@ -58,6 +70,8 @@ def time_methods(side: int, reference: Path | None) -> list[dict[str, Any]]:
         if method == "plain-jax":  # the only one that compiles anew for each batch size
             plain_jax_admm.lower(*batch[:2], 0.1).compile()
         runs.append((runner(method, batch, reference), channels))
+        if method not in _SLOW:
+            runs[-1][0]()  # compiles the stages that only some channels need
         rows.append(
             {
                 "method": method,
@@ -67,6 +81,8 @@ def time_methods(side: int, reference: Path | None) -> list[dict[str, Any]]:
                 "ms_alone": round(1e3 * alone, 2),
             }
         )
+        if jax.config.jax_compilation_cache_dir:
+            del rows[-1]["compile_s"]
     # The methods take turns, so that a host whose speed drifts treats them alike.
     rounds = [[seconds(run) for run, _ in runs] for _ in range(_ROUNDS.get(side, 1))]
     for row, (_, channels), *timings in zip(rows, runs, *rounds, strict=True):

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 pytest.importorskip("fcntl")
@@ -11,6 +12,7 @@ pytest.importorskip("fcntl")
 import ledger
 from jobs import JOBS, Job
 from make_results import chosen, run
+from spread import over_draws, with_spread
 
 import jaxmc
 
@@ -76,3 +78,18 @@ def test_jobs_are_chosen_by_name():
     ]
     with pytest.raises(ValueError, match="no job papers"):
         chosen(JOBS, ["papers"])
+
+
+def test_every_file_in_results_belongs_to_one_job():
+    made = [name for job in JOBS for name in job.files]
+    files = {path.relative_to(RESULTS).as_posix() for path in RESULTS.rglob("*") if path.is_file()}
+    assert len(made) == len(set(made))
+    assert {name for name in files if not name.startswith(ledger.WORK)} <= {*made, ledger.INDEX}
+
+
+def test_a_figure_is_the_mean_of_five_draws_with_their_spread():
+    rows = over_draws(lambda draw: [{"snr_db": 10, "auto": [draw - 1, draw + 1]}], "snr_db")
+    assert list(rows) == [{"snr_db": 10, "auto": 2, "auto_std": 1.58}]
+    assert with_spread({"auto": np.arange(10)}) == {"auto": 4.5, "auto_std": 3.16}
+    with pytest.raises(ValueError, match="needs 5"):
+        with_spread({"auto": [1, 2]})
