@@ -11,23 +11,23 @@ nav:
   - Tutorials:
       - docs/paper.md
       - docs/step.md
-      - docs/sionna.md
-      - docs/time.md
+      - docs/own-pilots.md
+      - docs/beam-design.md
+      - docs/prediction.md
+  - Concepts:
+      - docs/terms.md
+      - docs/methods.md
   - Your link:
       - docs/pilots.md
       - docs/beams.md
       - docs/arrays.md
-      - docs/subcarriers.md
-      - docs/grids.md
       - docs/near-field.md
+      - docs/subcarriers.md
+      - docs/time.md
+      - docs/grids.md
+      - docs/sionna.md
       - docs/radios.md
       - docs/sites.md
-  - Methods and results:
-      - docs/methods.md
-      - docs/learned.md
-      - docs/reproduction.md
-      - docs/performance.md
-      - docs/data.md
   - Reference:
       - docs/api.md
       - docs/reference.md
@@ -35,6 +35,12 @@ nav:
       - docs/outputs.md
       - docs/training.md
       - docs/architecture.md
+  - Results:
+      - docs/learned.md
+      - docs/reproduction.md
+      - docs/accuracy.md
+      - docs/performance.md
+      - docs/data.md
 not_in_nav: "*/**/index.md"
 
 validation:
