@@ -14,7 +14,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.problem import Problem, at_unit_power, problem_of
-from jaxmc.prox.linalg import scaled
+from jaxmc.prox.linalg import scaled, total
 
 # With more missing than guard tones take, the noise is alike in neighbouring beams.
 _MOSTLY_WANTED = 0.8
@@ -80,7 +80,8 @@ def setting_of(
         pilots = at_unit_power(problem_of(observation._replace(noise_shape=None), geometry)[0])[0]  # type: ignore[call-arg]
     coverage, hidden = coverage_of(pilots, geometry, wanted), hidden_share(pilots, geometry)
     gaps = Gaps.of(coverage, hidden, unit.sensing.entrywise)
-    random = ~gaps.unusual & (hidden == 0) & (coverage.wanted.mean() > _MOSTLY_WANTED)
+    mostly_wanted = total(coverage.wanted) > _MOSTLY_WANTED * coverage.wanted.size
+    random = ~gaps.unusual & (hidden == 0) & mostly_wanted
     return Setting(unit, known, scale, noise_unit, coverage, gaps, random)
 
 

@@ -16,7 +16,7 @@ from jaxmc.link.geometry.frame import Frame
 from jaxmc.link.geometry.scan import AngleGrid, strongest
 from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.sensing.base import FAINT, Sensing
-from jaxmc.prox.linalg import scaled, squared_modulus, total
+from jaxmc.prox.linalg import count_of, largest, scaled, squared_modulus, total
 
 # A comb's delays are taken to be the shortest only if this many fit between its aliases.
 _NARROWEST_WINDOW = 4
@@ -111,12 +111,12 @@ def coverage_of(problem: Problem, geometry: Geometry, wanted: Array | None = Non
     crowding = total((others / floor) ** 2) - 2 * count
     # On the few pilots of one polarisation, chance has a longer tail.
     margin = 9 if geometry.polarizations == 1 else 15
-    peaked = others.max() > floor * (math.log(others.size) + margin)
+    peaked = largest(others) > floor * (math.log(others.size) + margin)
     # The beams of a redundant frame are correlated, and so stray further together.
     regular = peaked | (crowding > 50 * jnp.sqrt(count * others.size / geometry.entries) + 100)
     aliases = 1 + regular * total(jnp.where(others > 3 * floor, others, 0))
     return Coverage(
-        sampling, regular, aliases, others.max(), period, window, centre, fastest, wanted
+        sampling, regular, aliases, largest(others), period, window, centre, fastest, wanted
     )
 
 
@@ -272,7 +272,7 @@ def tempered(
     With `held` the factor has no derivative, so that training still sees a part that was cut.
     """
     values, sensing, noise_var = problem
-    estimate = jnp.where(jnp.isfinite(estimate).all(), estimate, 0)
+    estimate = jnp.where(count_of(~jnp.isfinite(estimate)) == 0, estimate, 0)
     seen = sensing.back_project(sensing.forward(estimate))
     unseen = estimate - seen
     power = total(squared_modulus(unseen)) / unseen.size / jnp.maximum(1 - coverage.sampling, 0.05)

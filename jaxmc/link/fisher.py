@@ -12,7 +12,7 @@ from jaxmc.link.geometry.geometry import Geometry, Side
 from jaxmc.link.paths import sum_of_paths
 from jaxmc.link.sensing.base import Sensing
 from jaxmc.link.sensing.entries import Entries
-from jaxmc.prox.linalg import hermitian_product, product, scaled
+from jaxmc.prox.linalg import hermitian_product, product, scaled, total, totals
 
 _ENOUGH_ROWS = 1024  # for a channel's mean error to within a few per cent
 
@@ -101,7 +101,7 @@ class PathModel(NamedTuple):
         `separates`. The two ends then factor, which spares the sum over entries for each pair.
         """
         mask = sensing.energies
-        shares = mask.sum(axis=1), mask.sum(axis=0) / (mask.sum() + 1e-30)
+        shares = totals(mask, (1,)), totals(mask, (0,)) / (total(mask) + 1e-30)
         ends, both = [], (self.rx, self.tx)
         for responses, slopes, share in zip(both, self._slopes(), shares, strict=True):
             vectors = scaled(responses.T[None], (slopes * jnp.sqrt(share)[None])[:, None])

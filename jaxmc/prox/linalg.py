@@ -10,7 +10,9 @@ from jax.custom_batching import sequential_vmap
 
 # Below this inner size, splitting into real parts costs more than the faster kernel saves.
 _SMALLEST_REAL_PRODUCT = 32
-_LARGEST_PLAIN_SUM, _LANES = 1024, 32
+# In multiplications. A thin product with more is faster as one real product of twice the size.
+_LARGEST_COMPLEX_PRODUCT = 2**15
+_LARGEST_PLAIN_SUM, _LANES = 128, 32
 
 
 def adjoint(matrix: Array) -> Array:
@@ -23,11 +25,41 @@ def squared_modulus(x: Array) -> Array:
 
 
 def total(x: Array) -> Array:
-    """The sum of a real array. A product with ones is several times faster than XLA's reduction."""
-    if x.size <= _LARGEST_PLAIN_SUM or x.size % _LANES:
+    """The sum of a real array, as a product with ones.
+
+    On a matrix with short rows, LLVM writes XLA's own sum out entry by entry. That runs slowly,
+    and with AVX2 each such sum takes seconds to compile.
+    """
+    if x.size <= _LARGEST_PLAIN_SUM:
         return x.sum()
-    rows = x.reshape(-1, _LANES)
-    return jnp.matmul(jnp.ones(len(rows), x.dtype), rows, precision="highest").sum()
+    rows = x.reshape(-1, x.shape[-1] if x.size % _LANES else _LANES)
+    return _plain_product(jnp.ones(len(rows), x.dtype), rows).sum()
+
+
+def totals(x: Array, axes: tuple[int, ...]) -> Array:
+    """`total` over some axes, of a real or complex array."""
+    if x.size <= _LARGEST_PLAIN_SUM:
+        return x.sum(axes)
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(totals(x.real, axes), totals(x.imag, axes))
+    ones = jnp.ones([x.shape[axis] for axis in axes], x.dtype)
+    return jnp.tensordot(x, ones, (axes, tuple(range(len(axes)))), precision="highest")
+
+
+def count_of(flags: Array) -> Array:
+    """How many are True, by `total`."""
+    return total(flags.astype(jnp.float32))
+
+
+def largest(x: Array, axes: int | None = None) -> Array:
+    """The maximum over all axes, or over so many last ones.
+
+    The first step keeps XLA from undoing the flattening: see `total`.
+    """
+    flat = x.reshape(*x.shape[: -axes if axes else 0], -1)
+    if (count := flat.shape[-1]) > _LARGEST_PLAIN_SUM:
+        flat = jnp.maximum(flat[..., : (count + 1) // 2], flat[..., count // 2 :])
+    return flat.max(axis=-1)
 
 
 def energy(x: Array) -> Array:
@@ -53,8 +85,8 @@ def computed_once(x: Array) -> Array:
 def peak(matrix: Array) -> Array:
     """A scale that keeps squares of the last two axes in range; 1 for a zero matrix."""
     parts = jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag))
-    largest = jax.lax.stop_gradient(parts).max(axis=(-2, -1))
-    return jnp.where(largest > 0, largest, 1)
+    size = largest(jax.lax.stop_gradient(parts), 2)
+    return jnp.where(size > 0, size, 1)
 
 
 def _plain_product(left: Array, right: Array) -> Array:
@@ -97,12 +129,18 @@ class Planes(NamedTuple):
 
 
 def product(left: Array, right: Array) -> Array:
-    """left @ right at full precision; large complex products run as three real ones."""
-    rows, columns = left.shape[-2], right.shape[-1]
-    small = min(rows, columns, left.shape[-1]) < _SMALLEST_REAL_PRODUCT
-    if small or not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
+    """left @ right at full precision. Large complex products run as real ones."""
+    (rows, inner), columns = left.shape[-2:], right.shape[-1]
+    if not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
         return _plain_product(left, right)
-    return (Planes.split(left) @ Planes.split(right)).joined()
+    if min(rows, inner, columns) >= _SMALLEST_REAL_PRODUCT:
+        return (Planes.split(left) @ Planes.split(right)).joined()
+    if rows * inner * columns <= _LARGEST_COMPLEX_PRODUCT or min(rows, inner, columns) < 8:
+        return _plain_product(left, right)
+    stacked = jnp.concatenate([left.real, left.imag], axis=-2)
+    blocks = _plain_product(stacked, jnp.concatenate([right.real, right.imag], axis=-1))
+    (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=-1) for half in jnp.split(blocks, 2, axis=-2))
+    return jax.lax.complex(rr - ii, ri + ir)
 
 
 def hermitian_product(left: Array, right: Array) -> Array:

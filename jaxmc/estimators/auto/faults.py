@@ -3,6 +3,7 @@
 The search runs on the values as they were measured, because whitening would spread a fault.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -21,7 +22,16 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.scan import AngleGrid
 from jaxmc.link.observation import AnyObservation, Observation, own_axes, through_beams
 from jaxmc.link.paths import with_element_gains
-from jaxmc.prox.linalg import peak, product, scaled, squared_modulus, total
+from jaxmc.prox.linalg import (
+    count_of,
+    largest,
+    peak,
+    product,
+    scaled,
+    squared_modulus,
+    total,
+    totals,
+)
 
 _GEOMETRIC_TO_MEAN = 1.78  # for exponential energies
 
@@ -186,12 +196,12 @@ def find_faults(
 
     local = jnp.exp(_unevenness(logs - weights * typical, weights)) * _beam_strength(observation)
     local = jnp.maximum(local, _noise_shape(observation, level.dtype))
-    margin = jnp.where(known.outliers.any(), limits.FURTHER_OUTLIER, limits.OUTLIER)
+    margin = jnp.where(count_of(known.outliers) > 0, limits.FURTHER_OUTLIER, limits.OUTLIER)
     if any(array.responses is not None for array in geometry):
         # Each path is strong on other elements of a measured array, and so is what a fit misses.
         margin, uneven = 2 * margin, jnp.asarray(True)
     outliers = usable & (energy > level * local * (math.log(energy.size) + margin))
-    outliers &= outliers.sum() <= limits.MOST_OUTLIERS * count
+    outliers &= count_of(outliers) <= limits.MOST_OUTLIERS * count
     outliers &= ~_looks_like_a_path(observation, geometry)
     # Noise leaves no two values alike, so those that tie for the largest have met a limit.
     clipped = _at_the_limit(values, count) & (level > 1e-4 * power) & ~known.clipped
@@ -207,13 +217,12 @@ def find_faults(
     if tones.size:
         axis = len(geometry.outer) - 1
         noisier = _noise_shape(observation, level.dtype).max(_others(values, axis)) > 2
-        heard = squared_modulus(values).sum(_others(values, axis))
-        counts = weights.sum(_others(weights, axis))
+        heard, counts = _along(squared_modulus(values), axis), _along(weights, axis)
         heard = jnp.where(counts > 0, heard / jnp.maximum(counts, 1), jnp.inf)
         # The loudest were judged before any fit, and may be taps.
         moderate = heard < limits.LOUD_TONE * jnp.sort(heard)[(counts > 0).sum() // 2]
         # A few paths miss a cluster most at the band's edges, but not by half of its power.
-        moderate &= energy.sum(_others(energy, axis)) > heard * counts / 2
+        moderate &= _along(energy, axis) > heard * counts / 2
         more = tones | (_dead(values, expected, weights, level, axis) & moderate & ~noisier)
         tones = jnp.where(enough & (more.mean() <= limits.MOST_NULL), more, tones)
     found = known._replace(
@@ -223,11 +232,12 @@ def find_faults(
     left_out = scaled(jnp.where(known.outliers, observation.values - stand_ins, 0), unit)
     upheld = known.outliers & (known.clipped | (squared_modulus(left_out) > limits.SUSPECT * level))
     outliers = (upheld | ((outliers | clipped) & enough)) & ~flagged(found, observation)
-    found = found._replace(outliers=outliers, clipped=known.clipped | (clipped.any() & enough))
-    new = (flagged(found, observation) & usable).any()
+    any_clipped = known.clipped | ((count_of(clipped) > 0) & enough)
+    found = found._replace(outliers=outliers, clipped=any_clipped)
+    new = count_of(flagged(found, observation) & usable) > 0
     if not _has_mask(observation):
         moved = squared_modulus(scaled(stand_ins - known.stand_ins, unit))
-        new |= total(jnp.where(outliers, moved, 0)) > level * outliers.sum()
+        new |= total(jnp.where(outliers, moved, 0)) > level * count_of(outliers)
     measured = scaled(jnp.where(outliers & found.clipped, observation.values, 0), unit)
     short = jnp.maximum((measured.conj() * (measured - scaled(stand_ins, unit))).real, 0)
     shortfall = total(short**2 / (squared_modulus(measured) + 1e-30)) / (count * power + 1e-30)
@@ -238,9 +248,9 @@ def _at_the_limit(values: Array, count: Array) -> Array:
     """The values that are clipped, in their parts or in their modulus."""
     found = jnp.zeros(values.shape, bool)
     for sizes in jnp.maximum(values.real**2, values.imag**2), squared_modulus(values):
-        tied = sizes >= (1 - 1e-5) * sizes.max()
+        tied = sizes >= (1 - 1e-5) * largest(sizes)
         least, most = (share * count for share in limits.CLIPPED)
-        found |= tied & (tied.sum() >= jnp.maximum(least, 4)) & (tied.sum() <= most)
+        found |= tied & (count_of(tied) >= jnp.maximum(least, 4)) & (count_of(tied) <= most)
     return found
 
 
@@ -248,11 +258,16 @@ def _others(array: Array, axis: int) -> tuple[int, ...]:
     return tuple(number for number in range(array.ndim) if number != axis)
 
 
+def _along(terms: Array, axis: int) -> Array:
+    return totals(terms, _others(terms, axis))
+
+
 def _unevenness(logs: Array, weights: Array) -> Array:
     """In nats, how much stronger the other residuals are on a value's antennas and subcarrier."""
     excess = jnp.zeros_like(logs)
     for axis in range(logs.ndim):
-        sums, counts = (x.sum(_others(x, axis), keepdims=True) - x for x in (logs, weights))
+        others = _others(logs, axis)
+        sums, counts = (jnp.expand_dims(totals(x, others), others) - x for x in (logs, weights))
         excess += jnp.maximum(sums / jnp.maximum(counts, 1), 0)
     return excess
 
@@ -311,14 +326,11 @@ def _looks_like_a_path(observation: AnyObservation, geometry: Geometry) -> Array
 
 def _dead(values: Array, expected: Array, weights: Array, level: Array, axis: int) -> Array:
     """Antennas, beams or tones whose values are far from the fit's, and unrelated by any gain."""
-
-    def along(terms: Array) -> Array:
-        return terms.sum(_others(terms, axis))
-
+    along = functools.partial(_along, axis=axis)
     count, heard, due = map(along, (weights, squared_modulus(values), squared_modulus(expected)))
     missed = squared_modulus(values - expected)
     likeness = squared_modulus(along(values * expected.conj())) / (heard * due + 1e-30)
-    unrelated = (count - 1) * -jnp.log1p(-jnp.minimum(likeness, 0.9999)) < 8
+    unrelated = (count - 1) * -jnp.log(1 - jnp.minimum(likeness, 0.9999)) < 8
     silent = unrelated & ((along(missed) - heard) / level > limits.DEAD) & (heard < 0.3 * due)
     # One outlier must not condemn its antenna, so most of the values have to be far off.
     far = along(weights * (missed > 5 * level)) > 0.6 * count

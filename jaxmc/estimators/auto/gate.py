@@ -21,7 +21,15 @@ from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.frame import Frame
 from jaxmc.link.observation import AnyObservation
-from jaxmc.prox.linalg import eigh, hermitian_product, scaled, squared_modulus, total
+from jaxmc.prox.linalg import (
+    eigh,
+    hermitian_product,
+    largest,
+    scaled,
+    squared_modulus,
+    total,
+    totals,
+)
 
 GATE_LAYOUT = Perceptron.layout(42, 48, 1)
 
@@ -80,10 +88,10 @@ def _is_uneven(residual: Array, setting: Setting, geometry: Geometry) -> Array:
     )
     energies /= total(energies) / setting.pilots + 1e-30
     lines = (
-        ((energies - seen).sum(axes) / jnp.sqrt(seen.sum(axes) + 1)).max()
+        (totals(energies - seen, axes) / jnp.sqrt(totals(seen, axes) + 1)).max()
         for axes in ((0, 1), (0, 2))
     )
-    lone = energies.max() - jnp.log(setting.pilots)
+    lone = largest(energies) - jnp.log(setting.pilots)
     return jnp.stack([lone, *lines]).max() > limits.SUSPECT
 
 

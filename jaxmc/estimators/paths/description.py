@@ -16,7 +16,7 @@ from jaxmc.link.fisher import centre_phase
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.scan import AngleGrid
 from jaxmc.link.paths import Paths, by_end, gain_shape, origin_phase, sum_of_paths
-from jaxmc.prox.linalg import scaled, solve_positive, squared_modulus
+from jaxmc.prox.linalg import energy, scaled, solve_positive, total
 
 _EXACT, _LIGHT = 2e-3, 0.05  # an NMSE; and shares of the pilots, fitted or left
 _SHOWS = 3.0  # deviations from zero, past which a curvature gives a range
@@ -54,16 +54,16 @@ def describe(
     crowding = patterned * jnp.minimum(quality.load * coverage.aliases, 1) ** 2
     misplaced += crowding * (fit.powers.sum() - fit.powers.max()) / 2
     signal = jnp.maximum(1 - fit.misfit / jnp.maximum(problem.sensing.size, 1), 1e-3)
-    power = jnp.maximum(squared_modulus(matrix).mean(), 1e-12)
-    whole = model.whole_gram(coverage.wanted) / jnp.maximum(coverage.wanted.sum(), 1)
-    loose = jnp.abs((covariance * whole).sum())
+    power = jnp.maximum(energy(matrix) / matrix.size, 1e-12)
+    whole = model.whole_gram(coverage.wanted) / jnp.maximum(total(coverage.wanted), 1)
+    loose = jnp.abs(total(covariance * whole))
     unsure = loose
     if geometry.time is not None:
         # Doubt of a Doppler shift is no reason to cut back the snapshots that were heard.
         other = np.arange(len(gram)) // len(fit.gains) != 2 * geometry.polarizations
         pairs = np.outer(other, other)
         held = _covariance(fit, gram * pairs, level, geometry) * pairs
-        unsure = jnp.abs((held * whole).sum())
+        unsure = jnp.abs(total(held * whole))
     doubt = jnp.minimum((unsure + 2 * misplaced) / power, 1)
     missed = jnp.where(quality.excess > 3, quality.residual_var - setting.noise_var, 0)
     error = (loose + missed) / (jnp.minimum(power, 2 * signal) + missed) + misplaced / power
@@ -125,7 +125,11 @@ def _look_alikes(fit: Fit, setting: Setting, geometry: Geometry) -> Array:
         found = (seen * ~own).max() > 0.65
         return jnp.where(found, jnp.maximum(alike.sum() / (alike * own).sum(), 2), 1)
 
-    return jax.lax.map(count, (fit.gains, fit.rx.T, fit.tx.T))
+    def if_used(path: tuple[Array, Array, Array]) -> Array:
+        one = jnp.ones_like(setting.scale)
+        return jax.lax.cond((path[0] != 0).any(), lambda: count(path), lambda: one)
+
+    return jax.lax.map(if_used, (fit.gains, fit.rx.T, fit.tx.T))
 
 
 @stage

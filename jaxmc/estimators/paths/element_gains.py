@@ -11,7 +11,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import Shape
 from jaxmc.link.problem import Problem
 from jaxmc.link.sensing.base import Sensing
-from jaxmc.prox.linalg import scaled, squared_modulus
+from jaxmc.prox.linalg import energy, scaled, squared_modulus, totals
 
 _STEPS = 8
 # The axes of (snapshots, subcarriers, rows, columns) along which each kind of gain changes.
@@ -86,7 +86,7 @@ class Along(NamedTuple):
 
     def _sums(self, terms: Array) -> Array:
         others = tuple(axis for axis in range(4) if axis not in self.axes)
-        return terms.sum(axis=others).ravel()
+        return totals(terms, others).ravel()
 
 
 def unit_gains(geometry: Geometry, like: Array) -> Gains:
@@ -97,7 +97,7 @@ def gain_errors_shown(problem: Problem, matrix: Array, geometry: Geometry) -> Ar
     """The residual's energy that element gains would explain, in deviations beyond chance."""
     sensing, gains = problem.sensing, unit_gains(geometry, matrix)
     residual = problem.values - sensing.forward(matrix)
-    level = squared_modulus(residual).sum() / jnp.maximum(sensing.size, 1) + 1e-30
+    level = energy(residual) / jnp.maximum(sensing.size, 1) + 1e-30
     excess, freedom = jnp.zeros_like(level), 0
     for end, own in gains._asdict().items():
         along = Along(sensing, unfolded(matrix, geometry), AXES[end])

@@ -138,7 +138,7 @@ def refine(
         pull = jnp.concatenate(
             [fit.gains.real.T, fit.gains.imag.T, jnp.zeros((axes, slots), real)]
         ).ravel()
-        if geometry.separable:
+        if model.separates(problem.sensing):
             slope = model.project(problem.sensing, fit.residual)
             gram = when(
                 rough,
