@@ -19,7 +19,7 @@ from jaxmc.link.checks import without_torch
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.grid import GridBeams
 from jaxmc.link.observation import AnyObservation
-from jaxmc.runtime.chunks import map_chunks, map_each, map_matrices
+from jaxmc.runtime.chunks import map_chunks, map_matrices, map_staged
 from jaxmc.runtime.devices import on_cpu, working_devices
 from jaxmc.runtime.mappings import first_use
 
@@ -46,7 +46,9 @@ def run_estimator(
 
         def in_stages(numbers: np.ndarray) -> Outputs:
             solve = functools.partial(estimator._estimate, geometry=geometry, names=names)
-            return map_each(solve, lambda some: take(numbers[some]), len(numbers))
+            return map_staged(
+                solve, lambda some: take(numbers[some]), len(numbers), geometry.entries
+            )
 
         short = (
             isinstance(estimator, Auto) and suits_network(first, geometry) and not geometry.outer

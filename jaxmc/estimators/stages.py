@@ -1,7 +1,8 @@
 """Estimators that decide as they go, written once for plain calls and for `jit`.
 
 On concrete values each stage is a program of its own and Python takes the decisions, so a stage
-that no channel needs is never compiled. Under a trace the same code becomes one program.
+that no channel needs is never compiled. Under a trace the same code becomes one program, and in
+`groups.in_groups` it serves a whole batch.
 """
 
 import functools
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.estimators.groups import current_group
 from jaxmc.link.checks import is_traced
 
 _Result = TypeVar("_Result")
@@ -67,7 +69,11 @@ def stage(function: Callable[..., _Result], quick: bool = True) -> Callable[...,
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        return (nested if is_traced(arguments) else alone())(*arguments, **options)
+        if not is_traced(arguments):
+            return alone()(*arguments, **options)
+        if group := current_group():
+            return group.call(nested, arguments, options)
+        return nested(*arguments, **options)
 
     return call
 
@@ -83,9 +89,19 @@ def at_hand(values: _Result) -> _Result:
 
 
 def when(condition: Any, then: Callable[[], _Result], otherwise: Callable[[], _Result]) -> _Result:
-    if is_traced(condition):
-        return jax.lax.cond(condition, then, otherwise)
-    return then() if condition else otherwise()
+    if not is_traced(condition):
+        return then() if condition else otherwise()
+    if group := current_group():
+        return group.either(condition, then, otherwise)
+    return jax.lax.cond(condition, then, otherwise)
+
+
+def one_of(number: Any, ways: list[Callable[[], _Result]]) -> _Result:
+    """The way with this number, or the last if there is none."""
+    if is_traced(number) and not current_group():
+        return jax.lax.switch(number, ways)
+    first, *others = ways
+    return when(number == 0, first, lambda: one_of(number - 1, others)) if others else first()
 
 
 def _zeros_like(function: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -96,11 +112,14 @@ def first_of(
     promising: Any, trial: Callable[[], tuple[_Result, Any]], otherwise: Callable[[], _Result]
 ) -> _Result:
     """A promising trial's result if that succeeds, and else `otherwise`, which is traced once."""
-    if is_traced(promising):
+    if not is_traced(promising):
+        found, succeeded = trial() if promising else (None, False)
+    elif group := current_group():
+        tried = group.where(promising).run(trial)
+        found, succeeded = (tried[0], tried[1] & promising) if tried else (None, False)
+    else:
         once = jax.jit(trial)
         found, succeeded = jax.lax.cond(promising, once, lambda: _zeros_like(once))
-    else:
-        found, succeeded = trial() if promising else (None, False)
     return when(succeeded, lambda: found, otherwise)
 
 
@@ -111,7 +130,7 @@ def repeat(
     most: int,
 ) -> _Result:
     """`attempt(state)`, and up to `most` times more while `following` says so and gives a state."""
-    if is_traced(state):
+    if is_traced(state) and not current_group():
         once = jax.jit(attempt)
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -120,8 +139,5 @@ def repeat(
 
         start = 0, True, state, _zeros_like(once, state)
         return jax.lax.while_loop(lambda carry: (carry[0] <= most) & carry[1], step, start)[3]
-    for _ in range(most + 1):
-        again, state = following(found := attempt(state))
-        if not again:
-            break
-    return found
+    again, state = following(found := attempt(state))
+    return when(most and again, lambda: repeat(attempt, state, following, most - 1), lambda: found)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmc.estimators.groups import in_groups
 from jaxmc.estimators.stages import jit_for_worker
 from jaxmc.runtime.cores import core_count, run_on_cores
 from jaxmc.runtime.devices import on_cpu, working_devices
@@ -20,6 +21,7 @@ from jaxmc.runtime.devices import on_cpu, working_devices
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 4096, 2**20
 _LARGEST_CPU_CHUNK = 16
 _CALL_ENTRIES = 8 * _CPU_ENTRIES
+_STAGE_MATRICES = 4  # a staged estimator holds this many times the state of the others
 _XLA_ALIGNMENT = 64
 _MANY_ITEMS = 8  # for each worker
 
@@ -131,10 +133,14 @@ def map_matrices(
     if on_cpu():
         rounds = int(np.clip(_CALL_ENTRIES // (chunk * entries), 1, _CALL_ENTRIES // _CPU_ENTRIES))
     else:
-        # A power of two keeps the padding under half, and the compilations few.
-        share = -(-count // len(working_devices()))
-        chunk, rounds = min(chunk, 1 << (share - 1).bit_length()), 1
+        chunk, rounds = _accelerator_chunk(count, entries), 1
     return map_compiled(function, shared, take, count, chunk, static, rounds)
+
+
+def _accelerator_chunk(count: int, entries: int) -> int:
+    # A power of two keeps the padding under half, and the compilations few.
+    share = -(-count // len(working_devices()))
+    return min(chunk_size(entries), 1 << (share - 1).bit_length())
 
 
 def map_each(
@@ -154,6 +160,22 @@ def map_each(
         return jax.tree.map(lambda part: np.asarray(part)[None], outputs)
 
     return map_chunks(call, count, 1, workers)
+
+
+def map_staged(
+    solve: Callable[[Batch], Batch], take: Callable[[np.ndarray], Batch], count: int, entries: int
+) -> Batch:
+    """As `map_each`, but an accelerator takes a chunk at once, grouped by route."""
+    if on_cpu() or count == 1:
+        return map_each(solve, take, count)
+    devices = working_devices()
+    chunk = _accelerator_chunk(count, entries * _STAGE_MATRICES)
+
+    def call(indices: np.ndarray) -> Batch:
+        with jax.default_device(devices[indices[0] // chunk % len(devices)]):
+            return in_groups(solve, take(np.resize(indices, chunk)), len(indices))
+
+    return map_chunks(call, count, chunk, len(devices))
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:

@@ -35,7 +35,7 @@ from jaxmc.estimators.gaussian.beamwise.samples import (
 from jaxmc.estimators.gaussian.beamwise.spectrum import first_spectrum, improved
 from jaxmc.estimators.gaussian.beamwise.survey import Survey, survey_of
 from jaxmc.estimators.outputs import Outputs
-from jaxmc.estimators.stages import stage
+from jaxmc.estimators.stages import one_of, stage
 from jaxmc.link.checks import is_traced
 from jaxmc.link.coverage import Gaps
 from jaxmc.link.geometry import Geometry
@@ -97,7 +97,7 @@ def beamwise_or(
     if is_traced(number):
         ways: list[Any] = [functools.partial(solve, pilots, plan) for plan in plans]
         always = is_grid(observation) and plans and plans[-1].symbols == len(pilots.samples.used)
-        return jax.lax.switch(number, ways + [otherwise] * (not always))
+        return one_of(number, ways + [otherwise] * (not always))
     if int(number) == len(plans):
         return otherwise()
     return solve(pilots, plans[int(number)]._replace(symbols=max(int(pilots.survey.symbols), 1)))
