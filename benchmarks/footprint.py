@@ -135,12 +135,12 @@ def _first_call(channel: str, checkout: Path) -> list[float]:
 def measure_first_calls(earlier: Path | None) -> Iterator[dict[str, Any]]:
     """With no cache and with the imports: `estimate_details`, and then two calls of `estimate`.
 
-    An earlier checkout takes its turn on the README's example.
+    An earlier checkout takes its turn on each. `path` is the README's example.
     """
     for channel in "path", "clusters", "band":
         first, further = _first_call(channel, Path(__file__).resolve().parents[1])
         row = {"channel": channel, "first_s": first, "further_s": further}
-        if earlier and channel == "path":
+        if earlier:
             row["earlier_first_s"], row["earlier_further_s"] = _first_call(channel, earlier)
             row["time_ratio"] = round(first / row["earlier_first_s"], 2)
         yield row

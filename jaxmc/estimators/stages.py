@@ -112,6 +112,7 @@ def first_of(
     promising: Any, trial: Callable[[], tuple[_Result, Any]], otherwise: Callable[[], _Result]
 ) -> _Result:
     """A promising trial's result if that succeeds, and else `otherwise`, which is traced once."""
+    found: Any
     if not is_traced(promising):
         found, succeeded = trial() if promising else (None, False)
     elif group := current_group():

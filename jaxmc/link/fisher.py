@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxmc.link.geometry.axes import phasors
 from jaxmc.link.geometry.geometry import Geometry, Side
-from jaxmc.link.paths import sum_of_paths
+from jaxmc.link.paths import path_factors, sum_of_paths
 from jaxmc.link.sensing.base import Sensing
 from jaxmc.link.sensing.entries import Entries
-from jaxmc.prox.linalg import hermitian_product, product, scaled, total, totals
+from jaxmc.prox.linalg import product, scaled, totals
 
 _ENOUGH_ROWS = 1024  # for a channel's mean error to within a few per cent
 
@@ -65,21 +65,36 @@ class PathModel(NamedTuple):
     def matrix(self) -> Array:
         return sum_of_paths(self.geometry, self.gains, self.rx, self.tx)
 
+    def samples(self, sensing: Sensing) -> Array:
+        if self.geometry.columns.stacked:
+            return sensing.forward(self.matrix())
+        return sensing.forward_product(*path_factors(self.geometry, self.gains, self.rx, self.tx))
+
     def project(self, sensing: Sensing, residual: Array) -> Array:
         """Re(J^H residual)."""
         if self.separates(sensing):
             return self._separable_projection(sensing.adjoint(residual))
+        if self._factors(sensing):
+            (on_rx, on_tx, factors), (rx, tx) = self._columns(), self._sloped()
+            rx, tx = sensing.heard(rx, True), sensing.heard(tx, False)
+            halfway = product(tx, scaled(residual, sensing.weights).T)
+            rx, halfway = (x.reshape(-1, len(self.gains), x.shape[1]) for x in (rx, halfway))
+            return (factors.conj() * totals(rx[on_rx].conj() * halfway[on_tx], (2,))).real.ravel()
         return product(residual.conj().reshape(1, -1), self.jacobian(sensing))[0].real
 
     def gram(self, sensing: Sensing) -> Array:
         """Re(J^H J)."""
+        if self._factors(sensing):
+            return self.expected_gram(sensing)
         # Separating saves nothing when one end has next to no elements.
         if self.separates(sensing) and min(self.geometry.matrix_shape) > 2:
             return self._separable_gram(sensing.energies)
         return _real_gram(self.jacobian(sensing))
 
     def normal_equations(self, sensing: Sensing, residual: Array) -> tuple[Array, Array]:
-        """`gram` and `project` from one Jacobian."""
+        """`gram` and `project`, from at most one Jacobian."""
+        if self._factors(sensing):
+            return self.gram(sensing), self.project(sensing, residual)
         both = _real_gram(jnp.column_stack([self.jacobian(sensing), residual.ravel()]))
         return both[:-1, :-1], both[-1, :-1]
 
@@ -100,14 +115,11 @@ class PathModel(NamedTuple):
         """`gram`'s mean over masks with these shares in each row and column, for a model that
         `separates`. The two ends then factor, which spares the sum over entries for each pair.
         """
-        mask = sensing.energies
-        shares = totals(mask, (1,)), totals(mask, (0,)) / (total(mask) + 1e-30)
-        ends, both = [], (self.rx, self.tx)
-        for responses, slopes, share in zip(both, self._slopes(), shares, strict=True):
-            vectors = scaled(responses.T[None], (slopes * jnp.sqrt(share)[None])[:, None])
-            vectors = vectors.reshape(-1, len(share))
-            gram = hermitian_product(vectors, vectors)
-            ends.append(gram.reshape(len(slopes), len(self.gains), len(slopes), -1))
+        count, ends = len(self.gains), []
+        for vectors, receive in zip(self._sloped(), (True, False), strict=True):
+            ends.append(
+                sensing.end_gram(vectors, receive).reshape(-1, count, len(vectors) // count, count)
+            )
         on_rx, on_tx, factors = self._columns()
         pairs = ends[0][on_rx][:, :, on_rx].conj() * ends[1][on_tx][:, :, on_tx]
         flat = factors.ravel()
@@ -115,8 +127,14 @@ class PathModel(NamedTuple):
 
     def separates(self, sensing: Sensing) -> bool:
         """Whether each column of J is the mask times a matrix of rank one."""
-        plain = self.geometry.polarizations == 1 and all(axis.linear for axis in self.geometry.axes)
-        return plain and sensing.entrywise
+        return self._is_plain() and sensing.entrywise
+
+    def _factors(self, sensing: Sensing) -> bool:
+        """Whether `expected_gram` is exact. In time, a radio's gains may weight each symbol."""
+        return self._is_plain() and sensing.all_pairs and self.geometry.time is None
+
+    def _is_plain(self) -> bool:
+        return self.geometry.polarizations == 1 and all(axis.linear for axis in self.geometry.axes)
 
     def sampled(self, sensing: Sensing | _Rows, rx: Array, tx: Array) -> Array:
         """Of paths with these responses and gains of 1: (samples, polarizations, paths)."""
@@ -180,6 +198,11 @@ class PathModel(NamedTuple):
     def _slopes(self) -> tuple[Array, Array]:
         rx, tx = (jnp.asarray(_slopes(side), self.gains.real.dtype) for side in self.geometry.sides)
         return rx, tx
+
+    def _sloped(self) -> list[Array]:
+        """At either end, each slope times each path's response: (slopes x paths, elements)."""
+        ends = zip((self.rx, self.tx), self._slopes(), strict=True)
+        return [scaled(x.T[None], slopes[:, None]).reshape(-1, len(x)) for x, slopes in ends]
 
     def _columns(self) -> tuple[np.ndarray, np.ndarray, Array]:
         """For each kind of parameter: its slope at either end, and its factor for each path."""

@@ -171,13 +171,19 @@ def sum_of_paths(geometry: Geometry, gains: Array, rx: Array, tx: Array) -> Arra
         one = functools.partial(sum_of_paths, geometry.narrowband(), gains)
         blocks = (part.reshape(geometry.matrices, -1, len(gains)) for part in (rx, tx))
         return jax.vmap(one)(*blocks).reshape(geometry.matrix_shape)
+    rows, columns = path_factors(geometry, gains, rx, tx)
+    return product(rows, adjoint(columns))
+
+
+def path_factors(geometry: Geometry, gains: Array, rx: Array, tx: Array) -> tuple[Array, Array]:
+    """`sum_of_paths` as rows columns^H, where all matrices share the transmit responses."""
     if geometry.polarizations == 1:
-        return product(rx * gains.T, adjoint(tx))
+        return rx * gains.T, tx
     on_rx, on_tx = (jnp.asarray(side.selector, gains.dtype) for side in geometry.sides)
     pairs = gains.reshape(len(gains), on_rx.shape[1], on_tx.shape[1])
     left = rx[:, :, None] * jnp.einsum("ep,npq->enq", on_rx, pairs, precision="highest")
     right = tx[:, :, None] * on_tx[:, None, :]
-    return product(left.reshape(len(rx), -1), adjoint(right.reshape(len(tx), -1)))
+    return left.reshape(len(rx), -1), right.reshape(len(tx), -1)
 
 
 def with_element_gains(matrices: Array, geometry: Geometry) -> Array:

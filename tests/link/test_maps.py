@@ -1,5 +1,7 @@
 """Every kind of sensing and of frame passes the same tests."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from helpers import complex_normal, relative_error, slow
 from scipy.ndimage import gaussian_filter1d
 
 from jaxmc import AntennaArray, BeamObservation, Observation
+from jaxmc.estimators.paths.element_gains import AXES, Along, unfolded
 from jaxmc.link.batch import aligned, checked
 from jaxmc.link.fisher import PathModel
 from jaxmc.link.geometry import Geometry
@@ -118,6 +121,30 @@ def test_the_expected_curvature_is_exact_where_rows_and_columns_are_chosen_apart
 
     found, exact = curvatures(gains, frequencies, mask)
     assert relative_error(found, np.asarray(exact)) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["all pairs", "digital", "dependent", "early noise"])
+@pytest.mark.parametrize("name", ["lines", slow("planes on a band")])
+def test_all_pairs_give_the_normal_equations_without_the_jacobian(double, name, kind):
+    geometry, rng = GEOMETRIES[name], np.random.default_rng(7)
+    gains, frequencies = complex_normal(rng, 2, 1), rng.uniform(-3, 3, (2, geometry.frequencies))
+    observation = observation_of(kind, geometry, complex_normal(rng, *geometry.channel_shape))
+    one = aligned(checked(observation, geometry.wideband), geometry.wideband, np)
+
+    @jax.jit
+    def both_ways(one):
+        values, sensing, _ = problem_of(one, geometry)[0]
+        assert sensing.all_pairs
+        model, ways = PathModel.at(geometry, jnp.asarray(gains), frequencies), []
+        for way in sensing, dataclasses.replace(sensing, orthogonal=False):
+            matrix = unfolded(sensing.adjoint(values), geometry)
+            ends = (Along(way, matrix, AXES[end]) for end in ("rx", "tx"))
+            changes = [along.solve(values, jnp.zeros((), complex), 30.0) for along in ends]
+            ways.append([*model.normal_equations(way, values), *changes])
+        return [*ways[0], model.samples(sensing)], [*ways[1], sensing.forward(model.matrix())]
+
+    for found, exact in zip(*both_ways(one), strict=True):
+        assert relative_error(found, np.asarray(exact)) < 1e-7
 
 
 def test_leaders_are_the_peaks_of_the_strongest_stretches():

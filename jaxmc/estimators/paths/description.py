@@ -42,6 +42,8 @@ def describe(
     doubtful = coverage.regular | (coverage.likeness > 0.5) | unfamiliar
     if geometry.squints:  # which shows each subcarrier other side lobes
         doubtful &= coverage.likeness > 0.25
+    elif not setting.on_entries:  # all pairs of any beams look regular, though none has an alias
+        doubtful &= (coverage.likeness > 0.25) | unfamiliar | (setting.hidden > 0)
     look_alikes = jax.lax.cond(
         doubtful,
         lambda: _look_alikes(*jax.lax.stop_gradient((fit, setting)), geometry),

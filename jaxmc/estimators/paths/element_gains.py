@@ -1,6 +1,7 @@
 """Unknown gains along one axis of the pilots, given the channel that would be seen without them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -77,12 +78,23 @@ class Along(NamedTuple):
         factors = 1 / (self.energies() + ridge)
         if self.sensing.entrywise:
             return scaled(target, factors)
+        normal = self._normal()
         return jax.scipy.sparse.linalg.cg(
-            lambda change: self.adjoint(self.forward(change)) + scaled(change, ridge),
+            lambda change: normal(change) + scaled(change, ridge),
             target,
             maxiter=_STEPS,
             M=lambda x: scaled(x, factors),
         )[0]
+
+    def _normal(self) -> Callable[[Array], Array]:
+        """`adjoint` of `forward`. Where an element's part has rank one, that is a small matrix."""
+        one_matrix = self.matrix.shape[:2] == (1, 1) and self.axes in (AXES["rx"], AXES["tx"])
+        if not (self.sensing.all_pairs and one_matrix):
+            return lambda gains: self.adjoint(self.forward(gains))
+        matrix, own = self.matrix[0, 0], jnp.eye(math.prod(self.shape), dtype=self.matrix.dtype)
+        rx, tx = (own, matrix.conj()) if self.axes == AXES["rx"] else (matrix.T, own)
+        gram = self.sensing.end_gram(rx, True).conj() * self.sensing.end_gram(tx, False)
+        return lambda gains: totals(gram * gains[None], (1,))
 
     def _sums(self, terms: Array) -> Array:
         others = tuple(axis for axis in range(4) if axis not in self.axes)

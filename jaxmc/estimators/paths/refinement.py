@@ -52,7 +52,7 @@ class Fit(NamedTuple):
 
 def fit_of(gains: Array, frequencies: Array, problem: Problem, geometry: Geometry) -> Fit:
     model = PathModel.at(geometry, gains, frequencies)
-    residual = problem.values - problem.sensing.forward(model.matrix())
+    residual = problem.values - model.samples(problem.sensing)
     return Fit(gains, frequencies, model.rx, model.tx, residual)
 
 

@@ -11,7 +11,16 @@ from jax import Array
 
 from jaxmc.link.geometry.scan import AngleGrid
 from jaxmc.link.pytree import TRACED
-from jaxmc.prox.linalg import scaled, total
+from jaxmc.prox.linalg import (
+    adjoint,
+    hermitian_product,
+    product,
+    safe_sqrt,
+    scaled,
+    squared_modulus,
+    total,
+    totals,
+)
 
 _MOST_STEPS = 60
 # Directions that are measured this weakly, against the mean, count half as seen.
@@ -37,6 +46,10 @@ class Sensing(abc.ABC):
     @abc.abstractmethod
     def adjoint(self, samples: Array) -> Array:
         """The adjoint of S."""
+
+    def forward_product(self, rows: Array, columns: Array) -> Array:
+        """S of rows columns^H, which beams can take without forming it."""
+        return self.forward(product(rows, adjoint(columns)))
 
     @abc.abstractmethod
     def forward_paths(self, rx: Array, tx: Array) -> Array:
@@ -69,6 +82,27 @@ class Sensing(abc.ABC):
     @abc.abstractmethod
     def diagonal(self) -> bool:
         """Whether S S^H has nothing else."""
+
+    @property
+    def all_pairs(self) -> bool:
+        """Whether every receive beam meets every transmit beam, so the weights have rank one."""
+        return False
+
+    def end_gram(self, vectors: Array, receive: bool) -> Array:
+        """Of one end's responses, as they are `heard`.
+
+        The inner products of matrices of rank one are conj(the receiver's) times the
+        transmitter's: exactly for `all_pairs`, and on average over masks for entries.
+        """
+        mask = squared_modulus(self.weights)
+        shares = totals(mask, (1,)) if receive else totals(mask, (0,)) / (total(mask) + 1e-30)
+        heard = scaled(self.heard(vectors, receive), safe_sqrt(shares)[None])
+        return hermitian_product(heard, heard)
+
+    def heard(self, vectors: Array, receive: bool) -> Array:
+        """One end's responses (count, elements) in the samples' rows or columns, unweighted."""
+        assert self.entrywise
+        return vectors
 
     @property
     def observed(self) -> Array:

@@ -33,6 +33,13 @@ class Pairs(Sensing):
         samples = _sandwich(adjoint(self.left), channels, self.right)
         return scaled(samples, self.weights)
 
+    def forward_product(self, rows: Array, columns: Array) -> Array:
+        if len(self.right) > 1 or rows.shape[1] > self.right.shape[2]:
+            return super().forward_product(rows, columns)
+        rows = product(adjoint(self.left), self._by_band(rows, self.left.shape[1]))
+        samples = product(rows.reshape(-1, rows.shape[2]), product(adjoint(columns), self.right[0]))
+        return scaled(samples, self.weights)
+
     def adjoint(self, samples: Array) -> Array:
         weighted = self._by_band(scaled(samples, self.weights), self.left.shape[2])
         return _sandwich(self.left, weighted, adjoint(self.right))
@@ -69,6 +76,14 @@ class Pairs(Sensing):
     @property
     def diagonal(self) -> bool:
         return self.orthogonal
+
+    @property
+    def all_pairs(self) -> bool:
+        return self.orthogonal and len(self.left) == len(self.right) == 1
+
+    def heard(self, vectors: Array, receive: bool) -> Array:
+        (beams,) = self.left if receive else self.right
+        return product(vectors.reshape(-1, len(beams)), beams.conj()).reshape(len(vectors), -1)
 
 
 def _sandwich(left: Array, middle: Array, right: Array) -> Array:
