@@ -96,7 +96,7 @@ JOBS = [
         (*_SIONNA, *_CHANNELS),
     ),
     _table("sionna/pusch", "pusch.py --out {out}", _SIONNA, "pusch.png"),
-    _table("robustness", "robustness.py --first 1000 --out {out}/robustness.csv"),
+    _table("robustness", "robustness.py --first 2000 --out {out}/robustness.csv"),
     _with(_timed("estimates", (), "accuracy_vs_time.png"), "--sides 32 64 256"),
     _timed("clustered", _CHANNELS),
     _timed("beams"),

@@ -155,3 +155,10 @@ def test_auto_is_near_the_best_method_and_its_prediction_holds(seed, request):
         request.applymarker(pytest.mark.xfail(reason=KNOWN_MISSES[seed]))
     row = robustness.trial(seed)
     assert row["verdict"] != "miss", row
+
+
+@pytest.mark.parametrize("seed", [1014, 1098])
+def test_unknown_noise_far_under_the_networks_precision_costs_little(seed):
+    row = robustness.trial(seed)
+    assert row["snr_db"] > 50 and row["stated_over_true"] is None
+    assert row["auto"] < row["gaussian"] + robustness.MOST_BEHIND_DB, row

@@ -8,6 +8,7 @@ from jax import Array
 from jaxmc.estimators.auto import limits
 from jaxmc.estimators.auto.diagnosis import Tests
 from jaxmc.estimators.auto.fusion import Fusion
+from jaxmc.estimators.evidence import evidence_for
 from jaxmc.estimators.outputs import Misfit
 from jaxmc.estimators.paths.search import Quality
 from jaxmc.estimators.setting import Candidate, Setting
@@ -81,7 +82,12 @@ def noise_shown(setting: Setting, blind: Fusion, quality: Quality, tests: Tests)
 
 
 @stage
-def at_most_noise_of(found: Candidate, setting: Setting) -> Setting:
-    """With the noise that a candidate took, if it ran and that is less."""
-    noise_var = jnp.minimum(jnp.where(found.freedom > 0, found.noise_var, 1e30), setting.noise_var)
+def at_most_noise_of(found: Candidate, setting: Setting, learned: Array) -> Setting:
+    """With the noise that a candidate took, if it ran and that is less.
+
+    A level that it `learned` falls only so far in its rounds, and its residual may show less.
+    """
+    _, level, load = evidence_for(found, setting.blind())
+    taken = jnp.where(learned, jnp.minimum(found.noise_var, level * (1 - load)), found.noise_var)
+    noise_var = jnp.minimum(jnp.where(found.freedom > 0, taken, 1e30), setting.noise_var)
     return setting._replace(problem=setting.problem._replace(noise_var=noise_var))

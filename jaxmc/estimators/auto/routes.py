@@ -189,7 +189,7 @@ class Routes(NamedTuple):
             unresolved = at_hand(left[0].residual_var) > limits.RESOLVED
             wanted &= gaps | (~at_hand(rays) & unresolved)
         posterior = maybe(wanted, by_posterior)
-        setting = at_most_noise_of(posterior, setting)
+        setting = at_most_noise_of(posterior, setting, unheard)
 
         def fused() -> Result:
             told = maybe(
