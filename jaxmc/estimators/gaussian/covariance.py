@@ -15,14 +15,14 @@ from jax import Array
 from jaxmc.link.geometry.scan import AngleGrid
 from jaxmc.link.sensing.base import Sensing
 from jaxmc.link.sensing.pairs import Pairs
-from jaxmc.prox.linalg import adjoint, hermitian_product, product, scaled, squared_modulus
+from jaxmc.prox.linalg import Planes, adjoint, hermitian_product, product, scaled, squared_modulus
 
 MOST_SAMPLES = 1024
 _LARGEST_DICTIONARY = 2**22
 
 
 class Route(NamedTuple):
-    """`build(spectrum, chosen)` is K. `information(whitener, chosen)` takes L^-1: K = L L^H."""
+    """`build(spectrum, chosen)` is K. `information(W, chosen)` is the way back for W^H W."""
 
     build: Callable[[Array, Array], Array]
     information: Callable[[Array, Array], Array]
@@ -32,29 +32,29 @@ class Route(NamedTuple):
 def route_for(sensing: Sensing, grid: AngleGrid) -> Route:
     geometry = grid.geometry
     if sensing.entrywise and geometry.shift_invariant:
-        return _by_lags(sensing, grid)
+        return by_lags(sensing, grid)
     small = geometry.matrices == 1 and sensing.weights.size <= MOST_SAMPLES
     if small and isinstance(sensing, Pairs):
         return _by_ends(sensing, grid)
     return _by_maps(sensing, grid)
 
 
-def _inverse(whitener: Array) -> Array:
-    return hermitian_product(adjoint(whitener), adjoint(whitener))
+def by_lags(sensing: Sensing, grid: AngleGrid, turned: bool = False) -> Route:
+    """On uniform axes two entries' covariance depends on their distance alone.
 
-
-def _by_lags(sensing: Sensing, grid: AngleGrid) -> Route:
-    """On uniform axes two entries' covariance depends on their distance alone."""
+    If `turned`, the atoms are the sum and the difference of two polarisations: a DFT of length 2.
+    """
     axes, weights = grid.geometry.axes, sensing.weights.ravel()
-    uniform = [number for number, axis in enumerate(axes) if axis.uniform]
+    paired = [number for number, axis in enumerate(axes) if turned and axis.polarizations > 1]
+    cyclic = paired + [number for number, axis in enumerate(axes) if axis.uniform]
 
     def lags(chosen: Array) -> tuple[Array, Array]:
         places = jnp.unravel_index(chosen, [axis.count for axis in axes])
         index: Any
-        index, factor = 0, jnp.outer(weights[chosen], weights[chosen].conj())
+        index, factor = 0, jnp.outer(weights[chosen], weights[chosen].conj() / 2 ** len(paired))
         for number, (place, size) in enumerate(zip(places, grid.shape, strict=True)):
             lag = place[:, None] - place[None]
-            if number in uniform:
+            if number in cyclic:
                 index = index * size + jnp.where(lag < 0, lag + size, lag)
             else:
                 index, factor = index * size + place[:, None], jnp.where(lag == 0, factor, 0)
@@ -62,7 +62,7 @@ def _by_lags(sensing: Sensing, grid: AngleGrid) -> Route:
 
     def transform(table: Array, fft: Callable[..., Array], norm: str) -> Array:
         table = table.reshape(grid.shape)
-        for number in uniform:
+        for number in cyclic:
             table = fft(table, axis=number, norm=norm)
         return table.ravel()
 
@@ -72,9 +72,8 @@ def _by_lags(sensing: Sensing, grid: AngleGrid) -> Route:
 
     def information(whitener: Array, chosen: Array) -> Array:
         index, factor = lags(chosen)
-        sums = (
-            jnp.zeros(grid.size, whitener.dtype).at[index].add(_inverse(whitener) * factor.conj())
-        )
+        matrix = hermitian_product(adjoint(whitener), adjoint(whitener))
+        sums = jnp.zeros(grid.size, matrix.dtype).at[index].add(matrix * factor.conj())
         return transform(sums, jnp.fft.fft, "backward").real
 
     return Route(build, information, MOST_SAMPLES)
@@ -83,12 +82,10 @@ def _by_lags(sensing: Sensing, grid: AngleGrid) -> Route:
 def _by_ends(sensing: Pairs, grid: AngleGrid) -> Route:
     """Through two sets of beams, the sum over atoms splits into one for each end."""
     (rows, columns), weights = sensing.weights.shape, sensing.weights.ravel()
+    heard = grid.patterns(sensing.left[0].T, True)
     rx, tx = (
         (seen[:, None] * seen.conj()[None]).reshape(len(seen) ** 2, -1)
-        for seen in (
-            grid.patterns(sensing.left[0].T, True),
-            grid.patterns(sensing.right[0].T, False).conj(),
-        )
+        for seen in (heard, grid.patterns(sensing.right[0].T, False).conj())
     )
 
     def build(spectrum: Array, chosen: Array) -> Array:
@@ -98,14 +95,13 @@ def _by_ends(sensing: Pairs, grid: AngleGrid) -> Route:
         return whole if len(chosen) == len(weights) else whole[chosen][:, chosen]
 
     def information(whitener: Array, chosen: Array) -> Array:
-        whole = _inverse(whitener)
+        whole = whitener.T
         if len(chosen) < len(weights):
-            whole = (
-                jnp.zeros((len(weights),) * 2, whole.dtype).at[jnp.ix_(chosen, chosen)].set(whole)
-            )
-        pairs = scaled(whole, jnp.outer(weights, weights)).reshape(rows, columns, rows, columns)
-        pairs = pairs.swapaxes(1, 2).reshape(rows**2, -1).conj()
-        return product(product(rx.T, pairs), tx).real.ravel()
+            whole = jnp.zeros((len(weights), len(whitener)), whole.dtype).at[chosen].set(whole)
+        by_row = Planes.split(scaled(whole, weights[:, None]).reshape(rows, -1))
+        halfway = (Planes.split(heard.T) @ by_row).joined().reshape(-1, columns, len(whitener))
+        pairs = (Planes.split(halfway) @ Planes.split(adjoint(halfway))).joined()
+        return product(pairs.reshape(len(pairs), -1), tx).real.ravel()
 
     return Route(build, information, MOST_SAMPLES)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.base import Estimator, Names
-from jaxmc.estimators.evidence import evidence_for, probed, unseen_error, whole_error
+from jaxmc.estimators.evidence import evidence_for, unseen_error, whole_error
 from jaxmc.estimators.gaussian.beamwise.beamwise import (
     Pilots,
     beamwise_or,
@@ -34,7 +34,7 @@ from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.pytree import register_pytree
 from jaxmc.link.sensing.base import FAINT
-from jaxmc.prox.linalg import scaled, squared_modulus
+from jaxmc.prox.linalg import energy, scaled, squared_modulus, total
 
 ROUNDS, WARM_ROUNDS = 8, 4  # from a flat spectrum, and from that of another estimate
 OVERSAMPLING, FINEST, _MOST_ATOMS = 2, 4, 2**15
@@ -42,9 +42,19 @@ BLUR = 0.6  # atoms
 _STEPS, LAST_STEPS = 15, 200
 # A round goes this far past the plain update, which nearly halves the rounds.
 _STRIDE = 1.4
+_PROBE = 0.5  # over the noise, which sets how closely conjugate gradients solve for it
+# How far `expected` falls as a fully fitted atom grows. Set to match a second run on moved values.
+_OWN = 0.7
 _CHARGE, _FIRST_NOISE = 0.7, 0.6
 
-_Carry = tuple[Array, Array, Candidate, Array]  # spectrum, noise variance, estimate, solutions
+
+class _Carry(NamedTuple):
+    spectrum: Array
+    noise_var: Array
+    found: Candidate
+    solutions: Array
+    shift: Array  # the derivative of the spectrum's logarithm, as the values move along a probe
+    gains: Array  # of the atoms, in the last round
 
 
 def fine_oversampling(geometry: Geometry) -> int:
@@ -88,7 +98,7 @@ def _checked_posterior(
     setting: Setting, geometry: Geometry, start: Array, rounds: Array, *, by_angle: bool = True
 ) -> Candidate:
     """The posterior variance takes the spectrum for true, so the pilots must bear it out."""
-    found = probed(lambda moved: _learned(moved, geometry, start, rounds, by_angle), setting)
+    found = _learned(setting, geometry, start, rounds, by_angle, probed=True)
     unseen = unseen_error(evidence_for(found, setting), found.noise_var, setting)
     error = whole_error(unseen, found.noise_var, setting, 1.0) + 1e-30
     error /= squared_modulus(found.matrix).mean() + error
@@ -104,44 +114,80 @@ def followed_posterior(
 
 
 def _learned(
-    setting: Setting, geometry: Geometry, start: Array, rounds: Array | int, by_angle: bool
+    setting: Setting,
+    geometry: Geometry,
+    start: Array,
+    rounds: Array | int,
+    by_angle: bool,
+    probed: bool = False,
 ) -> Candidate:
+    """If `probed`, it also counts its degrees of freedom, by following a probe to first order."""
     # Each polarisation, or without angles each antenna, is a draw from the same spectrum.
     pooled = fine_oversampling(geometry) if geometry.polarizations > 1 else OVERSAMPLING
     problem, grid = setting.problem, AngleGrid(geometry, pooled if by_angle else FINEST)
     draws = geometry.polarizations if by_angle else geometry.narrowband().entries
     allowed = allowed_atoms(setting.coverage, grid) * jnp.ones(grid.size, setting.scale.dtype)
     flat = allowed * geometry.polarizations / allowed.sum()
-    floor = least_noise(problem)
+    floor, probe = least_noise(problem), problem.sensing.probe(0)
     noise_var = jnp.maximum(jnp.where(setting.known, setting.noise_var, _FIRST_NOISE), floor)
 
-    def smooth(energy: Array) -> Array:
+    def smooth(part: Array) -> Array:
         if by_angle:
-            return grid.blur(energy, BLUR / grid.oversampling)
-        by_delay = energy.reshape(math.prod(grid.shape[: len(geometry.outer)]), -1)
+            return grid.blur(part, BLUR / grid.oversampling)
+        by_delay = part.reshape(math.prod(grid.shape[: len(geometry.outer)]), -1)
         return jnp.repeat(by_delay.mean(axis=1), by_delay.shape[1])
 
-    def improve(number: Array, carry: _Carry) -> _Carry:
-        spectrum, noise_var, last, solutions = carry
-        steps = jnp.where(number == rounds, LAST_STEPS, _STEPS)
-        posterior = condition(spectrum, noise_var, problem, grid, solutions, steps)
-        found, expected = (spectrum * x for x in (posterior.found, jnp.abs(posterior.expected)))
+    def updated(spectrum: Array, found: Array, expected: Array) -> Array:
         # The fewer directions are in use, the likelier that another one is a peak of the noise.
-        rarity = jnp.log(setting.pilots / jnp.minimum(expected.sum() + 1, setting.pilots))
+        rarity = jnp.log(setting.pilots / jnp.minimum(total(expected) + 1, setting.pilots))
         charge = 1 + _CHARGE * rarity / draws**0.5
         # Where no pilot looks, both are rounding errors and the spectrum must stay as it is.
         slack = 1e-3 * smooth(spectrum) + 1e-30
         ratio = (smooth(found) + slack) / (charge * smooth(expected) + slack)
-        learned = jnp.clip(noise_var * posterior.noise_ratio**_STRIDE, floor, 1)
-        new = (
-            allowed * smooth(spectrum) * ratio**_STRIDE + 1e-8 * flat,
-            jnp.where(setting.known, noise_var, learned),
-            as_candidate(posterior, noise_var),
-            posterior.solutions,
+        return allowed * smooth(spectrum) * ratio**_STRIDE + 1e-8 * flat
+
+    def improve(number: Array, carry: _Carry) -> _Carry:
+        spectrum, noise_var, _, solutions, shift, gains = carry
+        final, size = number == rounds, _PROBE * jnp.sqrt(noise_var)
+        steps = jnp.where(final, LAST_STEPS, _STEPS)
+        # dz = K^-1 (probe - dK z). The last round's gains stand in for z, so one solve gives both.
+        moved = probe - problem.sensing.forward(grid.combine(scaled(gains, shift)))
+        also = scaled(moved, size) if probed else None
+        posterior = condition(
+            spectrum,
+            noise_var,
+            problem,
+            grid,
+            solutions,
+            steps,
+            probe=also,
+            final=final,
+            turn=number,
         )
-        sound = jnp.isfinite(posterior.error)
+        state = spectrum, spectrum * posterior.found, spectrum * jnp.abs(posterior.expected)
+        candidate = as_candidate(posterior, noise_var)
+        if probed:
+            left = scaled(posterior.solutions[1], noise_var / size)
+            candidate = candidate._replace(freedom=_freedom(probe, left, setting.pilots))
+            gains = scaled(posterior.images[0], spectrum)
+            along = (gains.conj() * posterior.images[1]).real / size
+            # A stronger spectrum lowers `expected` by the share of the atom's beam that is fitted.
+            fitted = jnp.minimum(smooth(state[2]) * grid.size / geometry.entries, 1)
+            changes = (
+                state[0] * shift,
+                state[1] * shift + 2 * along,
+                state[2] * (1 - _OWN * fitted) * shift,
+            )
+            better, change = jax.jvp(updated, state, changes)
+            shift = change / (better + 1e-30)
+        else:
+            better = updated(*state)
+        learned = jnp.clip(noise_var * posterior.noise_ratio**_STRIDE, floor, 1)
+        learned = jnp.where(setting.known, noise_var, learned)
+        new = _Carry(better, learned, candidate, posterior.solutions, shift, gains)
         # K was indefinite: more noise mends that.
-        retry = spectrum, 10 * noise_var, last, solutions
+        retry = carry._replace(noise_var=10 * noise_var)
+        sound = jnp.isfinite(posterior.surprise)
         return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, retry)
 
     # The power sharpens the start's peaks against their side lobes.
@@ -151,9 +197,18 @@ def _learned(
     nothing = Candidate(
         jnp.zeros_like(start), jnp.ones_like(floor), noise_var, jnp.zeros_like(floor)
     )
-    first = shown + rest * flat, noise_var, nothing, no_solutions(problem)
-    spectrum, _, found, _ = jax.lax.fori_loop(0, rounds + 1, improve, first)
+    still = jnp.zeros_like(flat), jnp.zeros(grid.size, start.dtype)
+    first = _Carry(shown + rest * flat, noise_var, nothing, no_solutions(problem, probed), *still)
+    spectrum, _, found, *_ = jax.lax.fori_loop(0, rounds + 1, improve, first)
     return _allowing_for_aliases(found, spectrum, setting, grid) if by_angle else found
+
+
+def _freedom(probe: Array, left: Array, pilots: Array) -> Array:
+    """From what the fit leaves of a probe."""
+    spare = jnp.vdot(probe, left).real
+    # One probe is a noisy count, and too low a count would pass an overfit for a good fit.
+    doubt = 0.5 * jnp.sqrt(jnp.minimum(energy(left), energy(probe - left)))
+    return jnp.clip(pilots - jnp.maximum(spare - doubt, 0.87 * spare), 1e-3, pilots)
 
 
 def _allowing_for_aliases(

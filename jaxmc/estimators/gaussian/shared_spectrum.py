@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.estimators.gaussian.covariance import by_lags
 from jaxmc.estimators.gaussian.gaussian import (
     LAST_STEPS,
     OVERSAMPLING,
@@ -85,18 +86,27 @@ def _fitted(spectrum: Array, setting: Setting, grid: AngleGrid, noise_var: Array
 
 
 def _conditioned(
-    spectrum: Array, setting: Setting, grid: AngleGrid, guess: Array, steps: int, seed: Array | int
+    spectrum: Array,
+    setting: Setting,
+    geometry: Geometry,
+    atoms: Atoms,
+    guess: Array,
+    steps: int,
+    seed: Array | int,
 ) -> tuple[Posterior, Array, Array]:
+    grid, sensing = AngleGrid(geometry, atoms.oversampling), setting.problem.sensing
+    # Chosen before the turn, after which entries look like beams.
+    lagged = sensing.entrywise and geometry.shift_invariant
+    route = by_lags(sensing, grid, atoms.turned) if lagged else None
+    setting = _turned(setting, geometry) if atoms.turned else setting
     problem = setting.problem
     noise_var = jnp.maximum(
         jnp.where(setting.known, setting.noise_var, guess), 2 * least_noise(problem)
     )
     fitted = _fitted(spectrum, setting, grid, noise_var)
-    return (
-        condition(fitted, noise_var, problem, grid, no_solutions(problem), steps, seed),
-        fitted,
-        noise_var,
-    )
+    start = no_solutions(problem)
+    posterior = condition(fitted, noise_var, problem, grid, start, steps, seed, route=route)
+    return posterior, fitted, noise_var
 
 
 @stage
@@ -109,10 +119,8 @@ def tally(
     *,
     atoms: Atoms = _PLAIN,
 ) -> Tally:
-    setting = _turned(setting, geometry) if atoms.turned else setting
-    grid = AngleGrid(geometry, atoms.oversampling)
     posterior, fitted, noise_var = _conditioned(
-        spectrum, setting, grid, guess, _LEARNING_STEPS, seed
+        spectrum, setting, geometry, atoms, guess, _LEARNING_STEPS, seed
     )
     sound = jnp.isfinite(posterior.error)
     found, expected = (
@@ -132,11 +140,11 @@ def under_spectrum(
     spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, *, atoms: Atoms = _PLAIN
 ) -> Candidate:
     """The posterior mean. Its error is infinite if the pilots do not fit the spectrum."""
-    setting = _turned(setting, geometry) if atoms.turned else setting
-    grid = AngleGrid(geometry, atoms.oversampling)
 
     def improve(_: Array, state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
-        posterior, _, noise_var = _conditioned(spectrum, setting, grid, state[0], LAST_STEPS, 0)
+        posterior, _, noise_var = _conditioned(
+            spectrum, setting, geometry, atoms, state[0], LAST_STEPS, 0
+        )
         candidate = as_candidate(posterior, noise_var)
         chance = 1.5 + 6 / jnp.sqrt(jnp.maximum(setting.problem.sensing.size, 1))
         # Unknown noise would absorb what does not fit, so noise beyond the guess counts as error.
