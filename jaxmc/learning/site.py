@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto.auto import Auto, best_result, by_any_route
-from jaxmc.estimators.auto.faults import Faults
+from jaxmc.estimators.auto.faults import Faults, evident_faults, setting_without
 from jaxmc.estimators.auto.routes import Result, Routes
 from jaxmc.estimators.auto.whole_matrices import by_beams, whole_or
 from jaxmc.estimators.base import Estimator, Names
@@ -19,8 +19,9 @@ from jaxmc.estimators.gaussian.beamwise.blocks import Plan
 from jaxmc.estimators.gaussian.beamwise.shared import Layout, under_shared
 from jaxmc.estimators.gaussian.shared_spectrum import Atoms, under_spectrum
 from jaxmc.estimators.outputs import Misfit, Outputs, Route
+from jaxmc.estimators.paths.search import all_paths
 from jaxmc.estimators.setting import Candidate, Setting
-from jaxmc.estimators.stages import at_hand, stage, when
+from jaxmc.estimators.stages import at_hand, first_of, stage, when
 from jaxmc.link.geometry.arrays import AntennaArray, as_array
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Geometry
@@ -30,6 +31,13 @@ from jaxmc.prox.linalg import scaled
 
 # A posterior under the right spectrum gains nothing from a second opinion.
 _SHARPNESS, _FAVOUR = 5.0, 0.6
+# `auto` is not run if the site beat it by this many dB on held-out pilots, and the channel's
+# divergence is under this limit. Typical channels reach 0.8, and 5 of a site's 12 paths give 1.2.
+_CLEAR_GAIN_DB, _TYPICAL = 2.0, 0.85
+# Under this many times the noise, and under this NMSE, the pilots may resolve single paths.
+_NEAR_NOISE, _WELL_KNOWN = 2.0, 0.05
+
+_setting_without = stage(setting_without)
 
 
 @register_pytree
@@ -38,7 +46,8 @@ class Site(Estimator):
     """What `learn_site` returns: a method for its own arrays and band, on any pilots.
 
     It blends the posterior under its spectrum with `auto`, by their predicted errors. A channel
-    that does not fit the spectrum gets `auto` alone.
+    that does not fit the spectrum gets `auto` alone. A typical one, in stated noise, gets the
+    posterior alone if the site's `report` shows a clear gain, which is many times faster.
     """
 
     spectrum: Any = field(metadata=TRACED)
@@ -98,7 +107,12 @@ class Site(Estimator):
     def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
         routes = self._auto._routes(observation, geometry, names)
         if self._layout is None:
-            return self._improved(best_result(routes)).outputs(geometry).only(names)
+            result = first_of(
+                (self.report.get("gain_db") or 0) > _CLEAR_GAIN_DB and routes.known,
+                lambda: self._alone(routes),
+                lambda: self._improved(best_result(routes)),
+            )
+            return result.outputs(geometry).only(names)
 
         def by_shared_beams(routes: Routes, faults: Faults, pilots: Pilots, plan: Plan) -> Outputs:
             own = by_beams(routes, faults, pilots, plan)
@@ -122,9 +136,24 @@ class Site(Estimator):
         blend, share = _blended_outputs(figures, shared)
         return own._replace(**blend), at_hand(share)
 
+    def _alone(self, routes: Routes) -> tuple[Result, Any]:
+        """The posterior, and whether `auto` would add nothing to it."""
+        link, faults = self._link, evident_faults(routes.observation, self._link)
+        setting = _setting_without(faults, routes.observation, routes.known, link)
+        guess = setting.problem.noise_var
+        shared, divergence = under_spectrum(self.spectrum, setting, link, guess, atoms=self._atoms)
+        error, noise_var, divergence = at_hand((shared.error, shared.noise_var, divergence))
+        unresolved = (error > _NEAR_NOISE * noise_var) | (error > _WELL_KNOWN)
+        paths = None
+        if routes.with_paths:
+            fit = all_paths(setting, link, routes.diagnosis(faults, search=True).fit)
+            paths = routes._paths(fit, setting)
+        result = Result(setting, shared, np.int32(Route.SITE), faults, paths)
+        return result, (divergence < _TYPICAL) & unresolved & (error < 1)
+
     def _improved(self, own: Result) -> Result:
         setting, guess = own.setting, own.candidate.noise_var
-        shared = under_spectrum(self.spectrum, setting, self._link, guess, atoms=self._atoms)
+        shared = under_spectrum(self.spectrum, setting, self._link, guess, atoms=self._atoms)[0]
         candidate, route = _blended(own.candidate, shared, own.route, setting)
         # Pilots that only the site explains are no misfit.
         misfit = when(

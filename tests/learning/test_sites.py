@@ -1,3 +1,4 @@
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,12 @@ from jaxmc.learning.archive import read_archive, write_archive
 SAMPLES = Path(__file__).parents[1] / "data/format1"
 
 
-def site_channels(seed, count):
-    """Twelve fixed directions, which fade independently."""
+def site_channels(seed, count, paths=12):
+    """Some of twelve fixed directions, which fade independently."""
     rng = np.random.default_rng(seed)
     rx, tx = np.exp(1j * np.arange(16)[:, None] * rng.uniform(-3, 3, (2, 1, 12)))
-    return setups.unit((rx * setups.normal(rng, count, 1, 12)) @ tx.conj().T)
+    gains = setups.normal(rng, count, 1, 12) * (np.arange(12) < paths)
+    return setups.unit((rx * gains) @ tx.conj().T)
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +45,24 @@ def test_channels_from_elsewhere_fall_back_on_auto(site):
     rng = np.random.default_rng(2)
     assert gain_over_auto(site, site_channels(1, 20), 0.4) > -0.5
     assert gain_over_auto(site, setups.few_paths(rng, 20, 16, 16), 0.3) > -0.5
+
+
+@pytest.mark.slow
+def test_typical_channels_need_no_auto(site, monkeypatch):
+    channels = site_channels(0, 120)[100:108]
+    observation = setups.entries(np.random.default_rng(1), channels, 0.15, 5)
+    blended = jaxmc.estimate(observation, dataclasses.replace(site, _record="{}"))
+    monkeypatch.delattr("jaxmc.learning.site.best_result")
+    alone, details = jaxmc.estimate(observation, site), jaxmc.estimate_details(observation, site)
+    assert setups.mean_db(alone, channels) < setups.mean_db(blended, channels) + 0.2
+    np.testing.assert_array_equal(details.estimate, alone)
+    assert details.paths is not None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("paths", "share"), [(2, 0.15), (5, 0.15), (12, 0.4)])
+def test_paths_that_the_pilots_resolve_are_still_fitted(site, paths, share):
+    assert gain_over_auto(site, site_channels(0, 20, paths), share) > -0.2
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from jaxmc.estimators.stages import stage
 from jaxmc.link.coverage import allowed_atoms
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.scan import AngleGrid
-from jaxmc.prox.linalg import product
+from jaxmc.prox.linalg import product, total
 
 _LEARNING_STEPS, _NOISE_ROUNDS = 40, 4
 
@@ -34,6 +34,7 @@ class Atoms(NamedTuple):
 
 
 _PLAIN = Atoms()
+_State = tuple[Array, Candidate, Array]  # the next guess at the noise, an estimate, its divergence
 
 
 def choices_of_atoms(geometry: Geometry) -> list[Atoms]:
@@ -138,11 +139,11 @@ def tally(
 @stage
 def under_spectrum(
     spectrum: Array, setting: Setting, geometry: Geometry, guess: Array, *, atoms: Atoms = _PLAIN
-) -> Candidate:
-    """The posterior mean. Its error is infinite if the pilots do not fit the spectrum."""
+) -> tuple[Candidate, Array]:
+    """The posterior mean, and its `_divergence`. A channel that does not fit has infinite error."""
 
-    def improve(_: Array, state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
-        posterior, _, noise_var = _conditioned(
+    def improve(_: Array, state: _State) -> _State:
+        posterior, fitted, noise_var = _conditioned(
             spectrum, setting, geometry, atoms, state[0], LAST_STEPS, 0
         )
         candidate = as_candidate(posterior, noise_var)
@@ -151,15 +152,27 @@ def under_spectrum(
         absorbed = ~setting.known * jnp.maximum(noise_var - 2 * guess, 0)
         error = candidate.error * jnp.maximum(posterior.surprise, 1) ** 2 + absorbed
         candidate = candidate._replace(error=jnp.where(posterior.surprise < chance, error, jnp.inf))
-        return jnp.minimum(noise_var * posterior.noise_ratio, 0.9), candidate
+        learned = jnp.minimum(noise_var * posterior.noise_ratio, 0.9)
+        return learned, candidate, _divergence(posterior, fitted)
 
     guess = jnp.asarray(guess, setting.scale.dtype)
     nothing = Candidate(
         jnp.zeros(geometry.matrix_shape, setting.problem.values.dtype), guess, guess, guess
     )
     rounds = jnp.where(setting.known, 1, _NOISE_ROUNDS)
-    found = jax.lax.fori_loop(0, rounds, improve, (jnp.minimum(guess, 0.5), nothing))[1]
+    first = jnp.minimum(guess, 0.5), nothing, guess
+    _, found, divergence = jax.lax.fori_loop(0, rounds, improve, first)
     if not atoms.turned:
-        return found
+        return found, divergence
     rx, tx = _turns(geometry, found.matrix)
-    return found._replace(matrix=product(product(rx, found.matrix), tx))
+    return found._replace(matrix=product(product(rx, found.matrix), tx)), divergence
+
+
+def _divergence(posterior: Posterior, spectrum: Array) -> Array:
+    """Itakura and Saito's, of the energies found from those expected, over the atoms in use.
+
+    Rayleigh fading under the spectrum gives Euler's constant, 0.58. Fewer paths give more.
+    """
+    expected = jnp.abs(posterior.expected) + 1e-30
+    weights, ratio = spectrum * expected, posterior.found / expected + 1e-9
+    return total(weights * (ratio - 1 - jnp.log(ratio))) / (total(weights) + 1e-30)
