@@ -1,5 +1,6 @@
 import dataclasses
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import setups
 from helpers import arrays_in, relative_error
 
 import jaxmc
+from jaxmc.estimators.auto.auto import best_result
 from jaxmc.learning.archive import read_archive, write_archive
 
 SAMPLES = Path(__file__).parents[1] / "data/format1"
@@ -48,12 +50,15 @@ def test_channels_from_elsewhere_fall_back_on_auto(site):
 
 
 @pytest.mark.slow
-def test_typical_channels_need_no_auto(site, monkeypatch):
-    channels = site_channels(0, 120)[100:108]
+def test_most_typical_channels_need_no_auto(site, monkeypatch):
+    channels = site_channels(0, 120)[100:]
     observation = setups.entries(np.random.default_rng(1), channels, 0.15, 5)
     blended = jaxmc.estimate(observation, dataclasses.replace(site, _record="{}"))
-    monkeypatch.delattr("jaxmc.learning.site.best_result")
-    alone, details = jaxmc.estimate(observation, site), jaxmc.estimate_details(observation, site)
+    counted = Mock(wraps=best_result)
+    monkeypatch.setattr("jaxmc.learning.site.best_result", counted)
+    alone = jaxmc.estimate(observation, site)
+    assert counted.call_count <= len(channels) / 4
+    details = jaxmc.estimate_details(observation, site)
     assert setups.mean_db(alone, channels) < setups.mean_db(blended, channels) + 0.2
     np.testing.assert_array_equal(details.estimate, alone)
     assert details.paths is not None

@@ -1,0 +1,54 @@
+"""The Gaussian posterior under a given spectrum, against dense algebra."""
+
+import jax
+import numpy as np
+import pytest
+import setups
+from helpers import relative_error
+
+import jaxmc
+from jaxmc.estimators.gaussian.covariance import by_lags, route_for
+from jaxmc.estimators.gaussian.gaussian import Gaussian
+from jaxmc.estimators.gaussian.posterior import condition, no_solutions
+from jaxmc.estimators.gaussian.shared_spectrum import _turned
+from jaxmc.estimators.setting import prepare
+from jaxmc.link.geometry.scan import AngleGrid
+
+
+def link(pilots, rx=None, tx=None):
+    geometry = Gaussian(rx_shape=rx, tx_shape=tx)._geometry(pilots)
+    grid = AngleGrid(geometry, 2)
+    spectrum = np.random.default_rng(1).exponential(size=grid.size).astype(np.float32) ** 3
+    return prepare(pilots, geometry), grid, spectrum / spectrum.sum()
+
+
+@pytest.mark.parametrize(
+    ("beams", "share", "tolerance"), [(False, 0.3, 1e-3), (False, 0.9, 0.15), (True, 0.9, 0.15)]
+)
+def test_the_mean_is_exact_and_the_sketch_is_close(beams, share, tolerance):
+    rng = np.random.default_rng(0)
+    pilots = setups.entries(rng, setups.normal(rng, 8, 16), share, 10)
+    if beams:
+        ends = (setups.normal(rng, n, n).astype(np.complex64) / n**0.5 for n in (8, 16))
+        pilots = jaxmc.BeamObservation(pilots.values, *ends, mask=pilots.mask, noise_var=0.1)
+    setting, grid, spectrum = link(pilots)
+    problem, atoms = setting.problem, np.eye(grid.size, dtype=np.complex64)
+    found = jax.jit(lambda p: condition(spectrum, 0.1, p, grid, no_solutions(p), 0))(problem)
+
+    seen = jax.vmap(lambda x: problem.sensing.forward(grid.combine(x)).ravel())(atoms)
+    seen = np.asarray(seen, complex).T
+    inverse = np.linalg.inv((seen * spectrum) @ seen.conj().T + 0.1 * np.eye(len(seen)))
+    gains = spectrum * (seen.conj().T @ inverse @ np.ravel(problem.values))
+    assert relative_error(found.mean, grid.combine(gains.astype(np.complex64))) < 1e-3
+    expected = (seen.conj() * (inverse @ seen)).sum(axis=0).real
+    assert relative_error(found.expected, expected) < tolerance
+
+
+def test_turned_polarisations_by_lags_match_the_turned_pilots():
+    rng, panels = np.random.default_rng(0), (setups.sionna_panel(1, 2), setups.sionna_panel(2, 2))
+    setting, grid, spectrum = link(setups.entries(rng, setups.normal(rng, 4, 8), 0.6, 10), *panels)
+    chosen, whitener = np.arange(32), setups.normal(rng, 5, 32).astype(np.complex64)
+    lags = by_lags(setting.problem.sensing, grid, turned=True)
+    ends = route_for(_turned(setting, grid.geometry).problem.sensing, grid)
+    assert relative_error(*(x.build(spectrum, chosen) for x in (lags, ends))) < 1e-4
+    assert relative_error(*(x.information(whitener, chosen) for x in (lags, ends))) < 1e-4
