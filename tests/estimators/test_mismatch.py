@@ -162,3 +162,10 @@ def test_unknown_noise_far_under_the_networks_precision_costs_little(seed):
     row = robustness.trial(seed)
     assert row["snr_db"] > 50 and row["stated_over_true"] is None
     assert row["auto"] < row["gaussian"] + robustness.MOST_BEHIND_DB, row
+
+
+@pytest.mark.parametrize("seed", [2029, 2185])
+def test_noise_stated_above_the_power_of_unexplained_pilots_is_not_taken_for_channel(seed):
+    row = robustness.trial(seed)
+    assert row["snr_db"] < -10 and row["stated_over_true"] > 1
+    assert row["auto"] < 0.5 and row["verdict"] == "holds", row

@@ -50,7 +50,9 @@ def noise_shown(setting: Setting, blind: Fusion, quality: Quality, tests: Tests)
     own *= jnp.where(floored, 0.03, jnp.where(visible & ~measured, 0.3, 1))
     # Too high a figure still says something, unless it is beyond all measure.
     hinted = too_high & ~visible & (stated < limits.MISSTATED * level)
-    own = jnp.where(hinted, jnp.clip(stated / 10, own, level), own)
+    # Pilots that nothing explains give no reason to move further from it than to their own level.
+    nearest = jnp.where(level > limits.UNEXPLAINED, level, stated / 10)
+    own = jnp.where(hinted, jnp.clip(nearest, own, level), own)
     guessed = ~setting.known | too_low | too_high
     noise_var = jnp.where(guessed, own, stated)
 
