@@ -112,6 +112,18 @@ def test_auto_against_the_published_hybrid_figures(shared_channels, letter, snr_
 
 
 @pytest.mark.slow
+def test_no_cluster_through_hybrid_beams_passes_for_paths_from_elsewhere(shared_channels):
+    """On this draw, paths explain two channels' pilots well and miss the channels altogether."""
+    rng, channels = np.random.default_rng(20_261_223), setups.cdl(shared_channels, "A")
+    for draw in *[setups.digital] * 4, setups.hybrid, setups.hybrid:
+        observation = draw(rng, channels, 15)
+    details = jaxmc.estimate_details(observation)
+    errors = setups.each_db(details.estimate, channels)
+    assert errors.max() < -8 and setups.db_of_mean(details.estimate, channels) < -16
+    assert (errors - details.predicted_nmse_db).max() < 10
+
+
+@pytest.mark.slow
 def test_the_released_dense_pilots_are_paired_beams(small):
     pilots = baselines.draw_dense_pilots(KEY, 16, 16, 120, "phase")
     observation = baselines.observe_dense(KEY, small[0], pilots, 20.0)

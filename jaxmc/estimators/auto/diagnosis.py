@@ -135,7 +135,9 @@ def _is_complete(quality: Quality, setting: Setting, geometry: Geometry) -> Arra
         # Paths that reach the stated noise are enough, even if they fill every slot.
         complete = (complete | (quality.excess < limits.NOISE_LIKE)) & ~quality.unfinished
         return (complete | _is_near_noise(quality, setting)) & (quality.load < limits.MOST_LOAD)
-    return complete & (quality.load < limits.MOST_LOAD) & ~quality.unfinished
+    # Through beams, many paths can imitate a cluster from quite other directions.
+    share = 1 if setting.on_entries else jnp.maximum(setting.coverage.sampling, 1 / 3)
+    return complete & (quality.load < share * limits.MOST_LOAD) & ~quality.unfinished
 
 
 def _is_near_noise(quality: Quality, setting: Setting) -> Array:

@@ -105,7 +105,7 @@ def _stacking_weights(each: Candidate, evidence: Evidence, setting: Setting) -> 
     # Off random entries, held-out pilots say little of the directions that none measures.
     unmeasured = ~setting.random * (1 - setting.coverage.sampling)
     levels = evidence.level * (1 + 2 * jnp.sqrt(evidence.load / setting.pilots))
-    best = jnp.argmin(levels + unmeasured * _errors_elsewhere(each, setting))
+    best = jnp.argmin(levels + unmeasured * _errors_elsewhere(each, evidence.level, setting))
     # As differences from the best, whose residual may be a millionth of the others'.
     residuals = evidence.residual.reshape(len(levels), -1)
     steps = residuals - residuals[best][None]
@@ -113,7 +113,9 @@ def _stacking_weights(each: Candidate, evidence: Evidence, setting: Setting) -> 
     slopes = product(steps, residuals[best].conj()[:, None])[:, 0].real
     slopes += 0.6 * jnp.sqrt(evidence.level[best] * jnp.diag(gram))
     unseen = _distances(each, each.matrix[best], setting) * setting.pilots - jnp.diag(gram)
-    gram += jnp.diag(~setting.random * jnp.maximum(unseen, 0))
+    # A gain on the pilots holds in the measured directions, and a distance costs in all others.
+    odds = jnp.maximum(1 / setting.coverage.sampling - 1, 1)
+    gram += jnp.diag(~setting.random * odds * jnp.maximum(unseen, 0))
 
     def improve(turn: Array, weights: Array) -> Array:
         k = turn % len(weights)
@@ -124,16 +126,23 @@ def _stacking_weights(each: Candidate, evidence: Evidence, setting: Setting) -> 
     return weights.at[best].add(1 - weights.sum())
 
 
-def _errors_elsewhere(each: Candidate, setting: Setting) -> Array:
+def _errors_elsewhere(each: Candidate, levels: Array, setting: Setting) -> Array:
     """Each candidate's own prediction, and no less than its distance from the posterior implies.
 
-    The networks learned to predict on entries, so they are not credited with beating it.
+    The networks learned to predict on entries, so they are not credited with beating it. Paths are,
+    as far as they have fewer parameters. A fit of other arrays is exempt if it explains far more.
     """
     ran = each.freedom > 0
     own = jnp.where(ran, each.error, 1) * (1 - jnp.minimum(setting.noise_var, 1))
     least = 2 * _distances(each, each.matrix[_AT.posterior], setting)
-    least += jnp.where(_NETWORKS, 1, -1) * own[_AT.posterior]
-    return jnp.maximum(own, least * (ran & _ON_STATED_ARRAYS & ran[_AT.posterior]))
+    sparsity = 1 - 4 * each.freedom[_AT.paths] / (each.freedom[_AT.posterior] + 1e-30)
+    credit = (
+        jnp.where(_NETWORKS, -1, jnp.ones_like(own)).at[_AT.paths].set(jnp.maximum(sparsity, -1))
+    )
+    judged = _ON_STATED_ARRAYS | (levels > levels[_AT.posterior] / 2)
+    return jnp.maximum(
+        own, (least - credit * own[_AT.posterior]) * (ran & judged & ran[_AT.posterior])
+    )
 
 
 def _error_by_models(each: Candidate, weights: Array, setting: Setting) -> Array:
