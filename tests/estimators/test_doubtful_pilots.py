@@ -109,6 +109,18 @@ def test_a_fault_is_named_and_costs_little(name, cause):
     assert np.median(details.noise_var) == pytest.approx(0.01, rel=0.3)
 
 
+@pytest.mark.slow
+def test_antennas_in_a_fade_are_not_dead():
+    """Two paths cancel at one end of the array, which the first rough fit does not know."""
+    rng, (rx, tx) = np.random.default_rng(15), np.indices((64, 64))
+    channel = np.exp(1j * (0.7 * rx - 1.9 * tx)) * (1 - 0.9 * np.exp(0.025j * rx + 0.002j * tx))
+    mask = rng.random(channel.shape) < 0.2
+    noise = 0.0224 * (rng.normal(size=mask.shape) + 1j * rng.normal(size=mask.shape))
+    details = jaxmc.estimate_details(Observation(mask * (channel + noise), mask, 1e-3))
+    assert not np.any(details.dead_rx)
+    assert jaxmc.nmse_db(details.estimate, channel) < -40
+
+
 @pytest.mark.parametrize("stated", [0.0, 1e-6])
 @pytest.mark.slow
 def test_a_noise_level_far_too_low_is_replaced(stated):

@@ -176,9 +176,8 @@ def find_faults(
     channel = with_element_gains(scaled(matrix, setting.scale), geometry)
     stand_ins = through_beams(geometry.as_channel(channel), observation)
     stand_ins = stand_ins.astype(known.stand_ins.dtype)
-    usable = ~flagged(known, observation)
-    if observation.mask is not None:
-        usable &= observation.mask != 0
+    observed = jnp.asarray(True if observation.mask is None else observation.mask != 0)
+    usable = ~flagged(known, observation) & observed
     if isinstance(observation, Observation):
         usable &= with_element_gains(jnp.ones_like(stand_ins), geometry.narrowband()) != 0
     values = jnp.where(usable, observation.values, 0).astype(stand_ins.dtype)
@@ -206,10 +205,17 @@ def find_faults(
     # Noise leaves no two values alike, so those that tie for the largest have met a limit.
     clipped = _at_the_limit(values, count) & (level > 1e-4 * power) & ~known.clipped
 
+    # What a poor fit left out is no fault if a better one predicts it.
+    aside, left_out = (
+        squared_modulus(scaled(jnp.where(observed & ~usable, part, 0), unit))
+        for part in (observation.values, observation.values - stand_ins)
+    )
     dead = [known.rows, known.columns]
     for end, old in enumerate(dead):
         if old.size:
-            lines = old | _dead(values, expected, weights, level, values.ndim - 2 + end)
+            axis = values.ndim - 2 + end
+            old &= ~(_along(left_out, axis) < limits.MOSTLY_EXPLAINED * _along(aside, axis))
+            lines = old | _dead(values, expected, weights, level, axis)
             dead[end] = jnp.where(
                 enough & ~uneven & (lines.sum() <= limits.MOST_DEAD * old.size), lines, old
             )
@@ -228,9 +234,7 @@ def find_faults(
     found = known._replace(
         outliers=jnp.zeros_like(outliers), rows=dead[0], columns=dead[1], tones=tones
     )
-    # A value that a poor fit left out is no outlier if a better one predicts it.
-    left_out = scaled(jnp.where(known.outliers, observation.values - stand_ins, 0), unit)
-    upheld = known.outliers & (known.clipped | (squared_modulus(left_out) > limits.SUSPECT * level))
+    upheld = known.outliers & (known.clipped | (left_out > limits.SUSPECT * level))
     outliers = (upheld | ((outliers | clipped) & enough)) & ~flagged(found, observation)
     any_clipped = known.clipped | ((count_of(clipped) > 0) & enough)
     found = found._replace(outliers=outliers, clipped=any_clipped)
