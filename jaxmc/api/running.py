@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxmc.api.methods import Callback
 from jaxmc.estimators.auto.auto import Auto, by_shortcuts
-from jaxmc.estimators.auto.diagnosis import suits_network
 from jaxmc.estimators.base import Estimator, Names, run
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import with_kept_trace
@@ -37,7 +36,7 @@ def run_estimator(
 ) -> Outputs:
     first = jax.tree.map(lambda part: part[0], take(np.zeros(1, int)))
     kind = jax.tree.structure((estimator, first)), first.values.dtype, jnp.result_type(float)
-    with first_use((kind, geometry, first.values.shape, names)):
+    with first_use((kind, geometry, first.values.shape, names, count == 1)):
         if not estimator._staged:
             return map_matrices(_outputs, estimator, take, count, geometry.entries, (names,))
         # On the device once, and not at each stage of each channel.
@@ -50,9 +49,7 @@ def run_estimator(
                 solve, lambda some: take(numbers[some]), len(numbers), geometry.entries
             )
 
-        short = (
-            isinstance(estimator, Auto) and suits_network(first, geometry) and not geometry.outer
-        )
+        short = isinstance(estimator, Auto) and geometry.uniform and not geometry.outer
         if not short or count < _LONG_BATCH or not on_cpu():
             return in_stages(np.arange(count))
         static = geometry, names

@@ -194,6 +194,19 @@ def test_gathered_results_reach_jax_without_a_copy(count):
 
 
 @pytest.mark.slow
+def test_a_long_batch_through_beams_is_estimated_as_a_short_one(small):
+    keys = jax.random.split(jax.random.key(3), 3)
+    beams = [jaxmc.codebook("random", 16, 12, key=key) for key in keys[:2]]
+    few = jaxmc.observe_beams(keys[2], small[0], *beams, 20)
+    many = few._replace(values=np.concatenate([few.values] * 6), noise_var=np.mean(few.noise_var))
+    few, many = jaxmc.estimate_details(few), jaxmc.estimate_details(many)
+    assert "paths" in few.route
+    np.testing.assert_array_equal(many.route[-6:], few.route)
+    assert jaxmc.nmse_db(many.estimate[-6:], few.estimate).max() < -50
+    np.testing.assert_allclose(many.predicted_nmse_db[-6:], few.predicted_nmse_db, atol=0.05)
+
+
+@pytest.mark.slow
 def test_a_long_batch_has_the_paths_of_a_short_one(small):
     few = jaxmc.estimate_details(small[1])
     many = jaxmc.estimate_details(jax.tree.map(lambda part: np.concatenate([part] * 6), small[1]))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto import limits
@@ -17,7 +16,7 @@ from jaxmc.estimators.auto.whole_matrices import by_beams, followed_beams, whole
 from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.gaussian.beamwise.beamwise import without_error_map
 from jaxmc.estimators.networks.perceptron import Weights
-from jaxmc.estimators.outputs import Outputs, Route
+from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import with_noise_flag
 from jaxmc.estimators.stages import first_of, repeat, when
 from jaxmc.link.geometry import Geometry
@@ -47,16 +46,13 @@ def by_any_route(routes: Routes) -> Outputs:
 def by_shortcuts(routes: Routes) -> tuple[Result, Any]:
     """`best_result` if the first diagnosis leads to the network or to a few paths, and whether."""
     diagnosis = routes.diagnosis(evident_faults(routes.observation, routes.geometry))
-    setting, fit, candidate = diagnosis[:3]
 
-    def few() -> Result:
-        paths = routes._paths(fit, setting)
-        return Result(setting, candidate, np.int32(Route.PATHS), diagnosis.faults, paths)
+    def few() -> tuple[Result, Any]:
+        result, stands = routes.by_paths(diagnosis)
+        return result, stands & ~diagnosis.fit.quality.unfinished
 
     result, stands = when(
-        diagnosis.coarse,
-        lambda: routes.by_network(diagnosis),
-        lambda: (few(), diagnosis.clean & setting.random),
+        routes.may_use_network(diagnosis), lambda: routes.by_network(diagnosis), few
     )
     return result, stands & ~diagnosis.faults.new
 

@@ -109,31 +109,41 @@ class Routes(NamedTuple):
         candidate, stands, _ = network_route(
             self.cluster_network, self.gate, self.observation, diagnosis, self.geometry
         )
-        paths = self._paths(self._searched(diagnosis).fit, setting) if self.with_paths else None
+        paths = None
+        if self.with_paths:
+            paths = self._described(self._searched(diagnosis).fit, setting).paths
         return Result(setting, candidate, np.int32(Route.NETWORK), faults, paths), stands
 
     def by_paths_or_fusion(self, diagnosis: Diagnosis) -> Result:
-        """The paths stand alone if they leave only noise, and the pilots no other reading."""
         diagnosis = self._searched(diagnosis)
         setting, fit, candidate, tests, clean = diagnosis[:5]
         if is_traced(clean) or fit.quality.unfinished:
             fit = all_paths(setting, self.geometry, fit)
             candidate, tests, clean = assess(fit, setting, self.geometry)
-
-        def on_any_pilots() -> tuple[Candidate, Any]:
-            (matrix, error, *_), ambiguous = self._described(fit, setting)[1:]
-            found = candidate._replace(matrix=matrix, error=jnp.maximum(error, candidate.error))
-            return found, at_hand(ambiguous) | (at_hand(setting.hidden) > UNSEEN)
-
-        found, open_ended = when(setting.random, lambda: (candidate, np.False_), on_any_pilots)
-        faults, paths = diagnosis.faults.settled(), self._paths(fit, setting)
-        result = Result(setting, found, np.int32(Route.PATHS), faults, paths)
+        result, stands = self.by_paths(
+            diagnosis._replace(fit=fit, candidate=candidate, clean=clean)
+        )
 
         def fused() -> Result:
             gaps = at_hand(clean) | at_hand(setting.gaps).serious
             return self._by_fusion(result, diagnosis, (fit.quality, tests), gaps)
 
-        return when(at_hand(clean) & ~open_ended, lambda: result, fused)
+        return when(stands, lambda: result, fused)
+
+    def by_paths(self, diagnosis: Diagnosis) -> tuple[Result, Any]:
+        """The paths stand alone if they leave only noise, and the pilots no other reading."""
+        setting, fit, candidate, _, clean = diagnosis[:5]
+        described = self._described(fit, setting) if self.with_paths else None
+
+        def on_any_pilots() -> tuple[Candidate, Any]:
+            (matrix, error, *_), ambiguous = (described or self._described(fit, setting))[1:]
+            found = candidate._replace(matrix=matrix, error=jnp.maximum(error, candidate.error))
+            return found, at_hand(ambiguous) | (at_hand(setting.hidden) > UNSEEN)
+
+        found, open_ended = when(setting.random, lambda: (candidate, np.False_), on_any_pilots)
+        faults, paths = diagnosis.faults.settled(), described.paths if described else None
+        result = Result(setting, found, np.int32(Route.PATHS), faults, paths)
+        return result, at_hand(clean) & ~open_ended
 
     def _by_fusion(
         self, by_paths: Result, diagnosis: Diagnosis, left: tuple[Quality, Tests], gaps: Any
@@ -213,9 +223,6 @@ class Routes(NamedTuple):
     def _searched(self, diagnosis: Diagnosis) -> Diagnosis:
         coarse = self.may_use_network(diagnosis)
         return when(coarse, lambda: self.diagnosis(diagnosis.faults, True), lambda: diagnosis)
-
-    def _paths(self, fit: PathFit, setting: Setting) -> Paths | None:
-        return self._described(fit, setting).paths if self.with_paths else None
 
     def _described(self, fit: PathFit, setting: Setting) -> Description:
         # What exceeds the stated noise is taken for noise here, and weighed by the fusion.
