@@ -18,6 +18,7 @@ from jaxmc.api.running import Take, call_in_chunks, run_estimator
 from jaxmc.estimators.base import Estimator
 from jaxmc.estimators.gaussian.gaussian import expected_nmse_db
 from jaxmc.estimators.outputs import Findings, Offsets, Outputs, Route
+from jaxmc.estimators.stages import compiling_for
 from jaxmc.link.checks import check_choice
 from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.link.geometry.band import Band
@@ -180,7 +181,11 @@ def estimated(
         advance(len(np.unique(indices)))
         return take(indices)
 
-    with jax.enable_x64(x64 or precision == "double"), progress_line(batch.count) as advance:
+    with (
+        jax.enable_x64(x64 or precision == "double"),
+        compiling_for(batch.count, geometry.entries),
+        progress_line(batch.count) as advance,
+    ):
         if built_in:
             wanted = (*names, "noise_var", "predicted_nmse_db") if built_in._staged else names
             wanted += ("predicted_nmse_db",) * ("error_var" in names)
@@ -192,7 +197,8 @@ def estimated(
             outputs = Outputs(call_in_chunks(function, counted, batch.count, geometry))
     if factors is not None:
         outputs = _with_scale(outputs, factors)
-    overruled = warnings.about_outputs(outputs, batch, geometry)
+    with compiling_for(batch.count, geometry.entries):
+        overruled = warnings.about_outputs(outputs, batch, geometry)
 
     def finish(array: np.ndarray) -> Any:
         array = array.reshape(batch.batch + array.shape[1:])

@@ -15,7 +15,7 @@ from jaxtyping import Complex
 from jaxmc.estimators.forward import differentiated_as, forward_only
 from jaxmc.estimators.interpolation import interpolated
 from jaxmc.estimators.outputs import Outputs, Record, picked
-from jaxmc.estimators.stages import under_trace
+from jaxmc.estimators.stages import compiling_for, under_trace
 from jaxmc.link.batch import aligned, checked
 from jaxmc.link.coverage import gaps_of
 from jaxmc.link.geometry.arrays import ArraySize, Shape, array_shape
@@ -176,7 +176,8 @@ def run(estimator: Estimator, observation: Any, names: Names) -> Fields:
         return {"estimate": rejoined(run(ports[0], apart, names)["estimate"], ports[1], outer)}
     if estimator._staged and not traced:
         places = np.ndindex(batch)
-        each = [estimator._named(_pick(observation, at), geometry, names) for at in places]
+        with compiling_for(math.prod(batch), geometry.entries):
+            each = [estimator._named(_pick(observation, at), geometry, names) for at in places]
         return jax.tree.map(lambda *xs: jnp.asarray(np.reshape(xs, batch + xs[0].shape)), *each)
     solve: Any = functools.partial(_run, geometry=geometry, names=names, batch=batch)
     if not estimator._differentiable:

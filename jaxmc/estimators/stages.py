@@ -5,8 +5,11 @@ that no channel needs is never compiled. Under a trace the same code becomes one
 `groups.in_groups` it serves a whole batch.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -26,25 +29,51 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+# Entries, up to which a lone channel runs in a small part of the time that compiling it takes.
+_SMALL = 2**14
+_LEVEL, _NEWER_GENERATOR = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
+_hurried = contextvars.ContextVar("hurried", default=False)
+_Effort = tuple[tuple[str, Any], ...]  # options of the compiler
 
-# XLA's older code generator compiles in half the time. Only networks then run more slowly.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
-
-def jit_for_worker(function: Callable[..., Any], quick: bool = False, **options: Any) -> Any:
+def jit_for_worker(function: Callable[..., Any], effort: _Effort = (), **options: Any) -> Any:
     """`jax.jit`, for a program that keeps to one core on the CPU."""
     if jax.default_backend() == "cpu":
-        options["compiler_options"] = _CPU_OPTIONS | (_quick_options() if quick else {})
+        options["compiler_options"] = _CPU_OPTIONS | dict(effort)
     return jax.jit(function, **options)
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _effort(network: bool, hurried: bool) -> _Effort:
+    """XLA's older code generator compiles in half the time, and only networks run more slowly.
+
+    Without the optimisers it takes a third of that, but a network would run four times as long.
+    """
+    wanted: dict[str, Any] = {_LEVEL: int(network)} if hurried else {}
+    if hurried or not network:
+        wanted[_NEWER_GENERATOR] = False
+    return tuple(item for item in wanted.items() if _may_set(*item))
+
+
+@functools.cache
+def _may_set(option: str, value: Any) -> bool:
+    if jax.default_backend() != "cpu" or option in os.environ.get("XLA_FLAGS", ""):
+        return False
     try:
-        jax.jit(lambda x: x).lower(0).compile(_QUICK_OPTIONS)
+        jax.jit(lambda x: x).lower(0).compile({option: value})
     except jax.errors.JaxRuntimeError:  # an XLA that has dropped the option
-        return {}
-    return _QUICK_OPTIONS
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def compiling_for(count: int, entries: int) -> Iterator[None]:
+    """Inside, the stages of one small channel are compiled quickly, and run a little slowly."""
+    token = _hurried.set(count == 1 and entries <= _SMALL)
+    try:
+        yield
+    finally:
+        _hurried.reset(token)
 
 
 _keepers: list[Callable[[Any], Any]] = [lambda function: function]
@@ -59,18 +88,17 @@ def with_kept_trace(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return _keepers[-1](function)
 
 
-def stage(function: Callable[..., _Result], quick: bool = True) -> Callable[..., _Result]:
+def stage(function: Callable[..., _Result], network: bool = False) -> Callable[..., _Result]:
     """Compile a function of pytrees, of NumPy or JAX arrays. Its keyword arguments are static."""
     static = tuple(function.__kwdefaults__ or ())
     nested = jax.jit(function, static_argnames=static)
-    alone = functools.cache(
-        lambda: jit_for_worker(with_kept_trace(function), quick, static_argnames=static)
-    )
+    kept = functools.cache(lambda: with_kept_trace(function))
+    alone = functools.cache(lambda effort: jit_for_worker(kept(), effort, static_argnames=static))
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         if not is_traced(arguments):
-            return alone()(*arguments, **options)
+            return alone(_effort(network, _hurried.get()))(*arguments, **options)
         if group := current_group():
             return group.call(nested, arguments, options)
         return nested(*arguments, **options)

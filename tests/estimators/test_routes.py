@@ -106,6 +106,15 @@ def test_cdl_channels_need_no_path_search(shared_channels, letter, most_db):
     assert (details.route != "network").sum() <= 2
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_a_lone_channel_is_compiled_in_a_hurry_and_gives_the_same(small):
+    alone = jaxmc.estimate_details(jax.tree.map(lambda part: part[:1], small[1]))
+    pair = jaxmc.estimate_details(jax.tree.map(lambda part: part[np.zeros(2, int)], small[1]))
+    assert alone.route[0] == pair.route[0]
+    assert relative_error(alone.estimate[0], pair.estimate[0]) < 1e-4
+
+
 @pytest.mark.slow
 def test_each_route_gives_the_same_in_stages_and_under_jit():
     kinds = (2, "paths", 20), (12, "clustered", 20), (2, "clustered", 45)

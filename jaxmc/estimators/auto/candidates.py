@@ -38,7 +38,7 @@ def consult(
     return Candidate(run.estimate, error, noise_var, jnp.zeros_like(error)), run
 
 
-@functools.partial(stage, quick=False)
+@functools.partial(stage, network=True)
 def by_network(network: Network, setting: Setting, geometry: Geometry) -> Candidate:
     return probed(lambda moved: consult(network, moved, geometry)[0], setting)
 

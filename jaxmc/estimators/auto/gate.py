@@ -34,7 +34,7 @@ from jaxmc.prox.linalg import (
 GATE_LAYOUT = Perceptron.layout(42, 48, 1)
 
 
-@functools.partial(stage, quick=False)
+@functools.partial(stage, network=True)
 def network_route(
     network: Network,
     gate: Weights,
