@@ -160,11 +160,13 @@ TABLES = {
 }
 
 
-def averaged(name: str, folder: Path) -> Rows:
+def averaged(name: str, folder: Path, out: Path) -> Rows:
     def table(draw: int) -> Rows:
         return TABLES[name](folder, np.random.default_rng(SEED + draw))
 
-    return over_draws(table, LABELS[name]) if name in LABELS else map(with_spread, table(0))
+    if name not in LABELS:
+        return map(with_spread, table(0))
+    return over_draws(table, LABELS[name], kept=out / f"{name}.draws.json")
 
 
 def main() -> None:
@@ -176,7 +178,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/scenarios"))
     options = parser.parse_args()
     for name in options.only:
-        rows = write_table(averaged(name, options.folder), options.out / f"{name}.csv")
+        table = averaged(name, options.folder, options.out)
+        rows = write_table(table, options.out / f"{name}.csv")
         if name in PLOTS:
             PLOTS[name](rows, options.out / f"{name}.png")
 

@@ -2,9 +2,12 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxmc.files.atomic import atomic_write
 
 Row = dict[str, Any]
 DRAWS = 5
@@ -31,11 +34,14 @@ def with_spread(row: Row, mean: Callable[[np.ndarray], Any] = np.mean, digits: i
 
 
 def over_draws(
-    table: Callable[[int], Iterable[Row]], labels: str, digits: int = 2
+    table: Callable[[int], Iterable[Row]], labels: str, digits: int = 2, kept: Path | None = None
 ) -> Iterator[Row]:
-    """Make a table once for each draw, and average all columns but the labels."""
-    tables: list[list[Row]] = []
-    for draw in range(DRAWS):
+    """Make a table once for each draw, and average all columns but the labels.
+
+    Finished draws wait in the file `kept`, from which an interrupted run goes on.
+    """
+    tables: list[list[Row]] = json.loads(kept.read_text()) if kept and kept.exists() else []
+    for draw in range(len(tables), DRAWS):
         tables.append([])
         for row in table(draw):
             figures = {
@@ -43,6 +49,11 @@ def over_draws(
             }
             print(json.dumps({"draw": draw} | figures), flush=True)
             tables[-1].append(figures)
+        if kept:
+            with atomic_write(kept) as temporary:
+                temporary.write_text(json.dumps(tables))
     for rows in zip(*tables, strict=True):
         columns = {name: [row[name] for row in rows] for name in rows[0]}
         yield with_spread(columns | {x: rows[0][x] for x in labels.split()}, digits=digits)
+    if kept:
+        kept.unlink()

@@ -93,3 +93,20 @@ def test_a_figure_is_the_mean_of_five_draws_with_their_spread():
     assert with_spread({"auto": np.arange(10)}) == {"auto": 4.5, "auto_std": 3.16}
     with pytest.raises(ValueError, match="needs 5"):
         with_spread({"auto": [1, 2]})
+
+
+def test_an_interrupted_table_goes_on_from_its_last_draw(tmp_path):
+    made = []
+
+    def table(draw):
+        made.append(draw)
+        if made == [0, 1, 2]:
+            raise KeyboardInterrupt
+        return [{"snr_db": 10, "auto": draw}]
+
+    with pytest.raises(KeyboardInterrupt):
+        list(over_draws(table, "snr_db", kept=tmp_path / "draws.json"))
+    rows = list(over_draws(table, "snr_db", kept=tmp_path / "draws.json"))
+    assert rows == [{"snr_db": 10, "auto": 2, "auto_std": 1.58}]
+    assert made == [0, 1, 2, 2, 3, 4]
+    assert not list(tmp_path.iterdir())
