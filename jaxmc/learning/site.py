@@ -147,7 +147,7 @@ class Site(Estimator):
         paths = None
         if routes.with_paths:
             fit = all_paths(setting, link, routes.diagnosis(faults, search=True).fit)
-            paths = routes._paths(fit, setting)
+            paths = routes.paths(fit, setting)
         result = Result(setting, shared, np.int32(Route.SITE), faults, paths)
         return result, (divergence < _TYPICAL) & unresolved & (error < 1)
 

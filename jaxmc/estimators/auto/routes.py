@@ -109,9 +109,7 @@ class Routes(NamedTuple):
         candidate, stands, _ = network_route(
             self.cluster_network, self.gate, self.observation, diagnosis, self.geometry
         )
-        paths = None
-        if self.with_paths:
-            paths = self._described(self._searched(diagnosis).fit, setting).paths
+        paths = self.paths(self._searched(diagnosis).fit, setting) if self.with_paths else None
         return Result(setting, candidate, np.int32(Route.NETWORK), faults, paths), stands
 
     def by_paths_or_fusion(self, diagnosis: Diagnosis) -> Result:
@@ -144,6 +142,9 @@ class Routes(NamedTuple):
         faults, paths = diagnosis.faults.settled(), described.paths if described else None
         result = Result(setting, found, np.int32(Route.PATHS), faults, paths)
         return result, at_hand(clean) & ~open_ended
+
+    def paths(self, fit: PathFit, setting: Setting) -> Paths | None:
+        return self._described(fit, setting).paths if self.with_paths else None
 
     def _by_fusion(
         self, by_paths: Result, diagnosis: Diagnosis, left: tuple[Quality, Tests], gaps: Any

@@ -80,7 +80,7 @@ def by_beams(routes: Routes, faults: Faults, pilots: Pilots, plan: Plan) -> Outp
     def by_paths() -> tuple[Outputs, Any]:
         diagnosis = routes.diagnosis(faults)
         setting, candidate = _on_this_comb(diagnosis.setting, diagnosis.candidate, pilots.survey)
-        paths = routes._paths(diagnosis.fit, diagnosis.setting)
+        paths = routes.paths(diagnosis.fit, diagnosis.setting)
         result = Result(setting, candidate, np.int32(Route.PATHS), faults, paths)
         outputs = without_error_map(result.outputs(geometry), observation, geometry)
         agrees = _agrees(outputs.estimate, posterior, pilots.samples.scale)
