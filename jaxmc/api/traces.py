@@ -49,10 +49,11 @@ def kept(folder: Path, function: Callable[..., Any]) -> Callable[..., Any]:
 
             specs = (jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in kinds)
             program, outline = export.export(jax.jit(flat))(*specs), outlines[0]
-            # Read back, since JAX's cache would take the stored program for another one.
-            with contextlib.suppress(OSError):
-                _write(path, program, outline)
-                program, outline = _read(path)
+            if _can_be_stored(outline):
+                # Read back, since JAX's cache would take the stored program for another one.
+                with contextlib.suppress(OSError):
+                    _write(path, program, outline)
+                    program, outline = _read(path)
         return jax.tree.unflatten(outline, program.call(*leaves))
 
     return call
@@ -109,6 +110,16 @@ def _skeleton(nodes: Any) -> Any:
             [jax.tree.structure(0)] * len(children),
         )
     return jax.tree.unflatten(node, map(_skeleton, children))
+
+
+def _can_be_stored(outline: Any) -> bool:
+    """Not if its nodes hold more than plain data, as an observation's do."""
+    try:
+        return bool(
+            jax.tree.structure(_skeleton(json.loads(json.dumps(_nodes(outline))))) == outline
+        )
+    except (TypeError, KeyError):
+        return False
 
 
 def _write(path: Path, program: export.Exported, outline: Any) -> None:

@@ -1,5 +1,7 @@
 """The traces that `jaxmc estimate` keeps between runs."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +59,30 @@ def test_a_damaged_trace_is_replaced_and_a_missing_folder_harms_nothing(run, tmp
     entry.write_bytes(entry.read_bytes()[:-9])
     assert [run()[1], run()[1]] == [True, False]
     assert run(folder=entry / "not a folder")[0][0].gains[-1] == 6000
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        lambda values: jaxmc.Observation(values.reshape(2, 2), values.reshape(2, 2) > 0),
+        lambda values: (values, Geometry(4, 2)),
+        lambda values: collections.OrderedDict(a=values),
+    ],
+)
+def test_a_tree_that_no_file_can_hold_is_traced_each_time(tmp_path, wrapped):
+    found = jax.jit(kept(tmp_path, wrapped))(VALUES)
+    assert jax.tree.structure(found) == jax.tree.structure(wrapped(VALUES))
+    np.testing.assert_array_equal(jax.tree.leaves(found)[0].ravel(), VALUES)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_command_fits_offsets_with_kept_traces(launch, tmp_path, small):
+    np.savez(tmp_path / "in.npz", **small[1]._asdict())
+    process = launch("estimate in.npz --method gridless --offsets antenna --out e.npy")
+    errors = process.communicate(timeout=240)[1]
+    assert process.returncode == 0, errors
+    assert jaxmc.nmse_db(np.load(tmp_path / "e.npy"), small[0]).mean() < -18
 
 
 @pytest.mark.slow
