@@ -1,5 +1,6 @@
 """Peak memory and wall time of whole commands, each in a process of its own. Linux only."""
 
+import itertools
 import os
 import statistics
 import subprocess
@@ -33,9 +34,9 @@ band = {"subcarriers": bands, "delay_spread": 2 / bands}
 link = jaxmc.Scenario(8, 32, 6, bands * 256 // 10, 20, model="clustered", **band)
 channels, pilots = jaxmc.simulate(jax.random.key(0), link, 2 if bands > 1000 else 4)
 times = []
-for _ in range(2 if bands > 1000 else 4):
+for _ in range(2 if bands > 100 else 4):
     start = time.perf_counter()
-    estimates = jaxmc.estimate(pilots, wideband=True)
+    estimates = jaxmc.estimate(pilots, sys.argv[2], wideband=True)
     times.append(1e3 * (time.perf_counter() - start) / len(channels))
 error = jaxmc.nmse_db(*(x.reshape(len(x), -1, 32) for x in (estimates, channels))).mean()
 print(min(times), error, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
@@ -92,12 +93,13 @@ def measure_commands() -> list[dict[str, Any]]:
 
 
 def measure_wide_bands() -> Iterator[dict[str, Any]]:
-    """`auto` on six clusters at 8 x 32, 10% and 20 dB, each width in a process of its own."""
-    for subcarriers in 64, 640, 3300:
-        command = [sys.executable, "-c", _BAND_PROGRAM, str(subcarriers)]
+    """Six clusters at 8 x 32, 10% and 20 dB, each width and method in a process of its own."""
+    for subcarriers, method in itertools.product((64, 640, 3300), ("adaptive", "auto")):
+        command = [sys.executable, "-c", _BAND_PROGRAM, str(subcarriers), method]
         ms, nmse_db, kibibytes = subprocess.check_output(command, text=True).split()
         yield {
             "subcarriers": subcarriers,
+            "method": method,
             "ms": round(float(ms)),
             "nmse_db": round(float(nmse_db), 1),
             "peak_mb": round(int(kibibytes) * 1024 / 1e6),
