@@ -37,6 +37,9 @@ def noise_shown(setting: Setting, blind: Fusion, quality: Quality, tests: Tests)
 
     # Their figure is the less certain, the more of the residual it leaves to their own error.
     too_low = measured & (own > stated * (level / own + chance * 2 / 3))
+    # The residual holds the fit's own error too, and on many pilots that alone is beyond chance.
+    load = blind.candidate.freedom / setting.pilots
+    too_low &= level * (1 - load) > stated * (1 + chance * 2 / 3)
     too_low &= by_paths | (setting.random & (own > 10 * limits.PRECISION))
     # Where little is explained, a figure that is far off says rather that the scattering is rich.
     too_low &= (own < limits.MISSTATED * stated) | (level < limits.MOSTLY_EXPLAINED / 2) | by_paths
