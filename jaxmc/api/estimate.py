@@ -1,6 +1,8 @@
 """The front door: checks, chunks, and every core."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,20 +30,14 @@ from jaxmc.link.observation import AnyObservation
 from jaxmc.link.offsets import OffsetNames
 from jaxmc.link.paths import Paths
 from jaxmc.link.ports import by_port
-from jaxmc.link.pytree import WithExtras
 from jaxmc.runtime.chunks import map_each
 
 _FOR_WARNINGS = "rank_sufficient", "findings", "gaps", "offsets"
 
 
-class _Fields(NamedTuple):
-    estimate: Array
-    predicted_nmse_db: Array | None = None
-    noise_var: Array | None = None
-    paths: Paths | None = None
-
-
-class Details(WithExtras, _Fields):  # type: ignore[misc]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Details:
     """Estimates with what the method can say about them; None where it cannot.
 
     It unpacks as its first four attributes.
@@ -62,26 +58,23 @@ class Details(WithExtras, _Fields):  # type: ignore[misc]
         offsets: The fitted values of those that were declared. `paths` are without them.
     """
 
-    _extras = (
-        "outliers",
-        "dead_rx",
-        "dead_tx",
-        "dead_rx_beams",
-        "dead_tx_beams",
-        "null_tones",
-        "offsets",
-        "error_var",
-        "_route",
-    )
-    outliers: Array | None
-    dead_rx: Array | None
-    dead_tx: Array | None
-    dead_rx_beams: Array | None
-    dead_tx_beams: Array | None
-    null_tones: Array | None
-    offsets: Offsets | None
-    error_var: Array | None
-    _route: Array | None  # as numbers, so that the record passes through `jit`
+    estimate: Array
+    predicted_nmse_db: Array | None = None
+    noise_var: Array | None = None
+    paths: Paths | None = None
+    _: KW_ONLY
+    outliers: Array | None = None
+    dead_rx: Array | None = None
+    dead_tx: Array | None = None
+    dead_rx_beams: Array | None = None
+    dead_tx_beams: Array | None = None
+    null_tones: Array | None = None
+    offsets: Offsets | None = None
+    error_var: Array | None = None
+    _route: Array | None = None  # as numbers, so that the record passes through `jit`
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.estimate, self.predicted_nmse_db, self.noise_var, self.paths))
 
     @property
     def route(self) -> np.ndarray | None:
@@ -90,7 +83,7 @@ class Details(WithExtras, _Fields):  # type: ignore[misc]
         return None if self._route is None else names[np.asarray(self._route)]
 
 
-DETAILS = *Details._fields, "error_var"
+DETAILS = "estimate", "predicted_nmse_db", "noise_var", "paths", "error_var"
 
 
 def estimate(

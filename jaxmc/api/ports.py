@@ -1,5 +1,6 @@
 """The details of independent ports, which were estimated one by one, as those of one channel."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -29,4 +30,4 @@ def joined_details(details: Any, axis: int, outer: int) -> Any:
         if (flags := getattr(found, name)) is not None:
             joined[name] = flags[..., 0] if name == f"dead_{end}" else flags.any(axis=place)
     like_given = jax.device_put if isinstance(details.estimate, jax.Array) else np.asarray
-    return details._replace(**{name: like_given(part) for name, part in joined.items()})
+    return replace(details, **{name: like_given(part) for name, part in joined.items()})

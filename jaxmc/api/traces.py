@@ -22,7 +22,6 @@ import numpy as np
 from jax import export
 
 from jaxmc.files.atomic import atomic_write
-from jaxmc.link.pytree import WithExtras
 
 _PACKAGE = Path(__file__).parent.parent
 _PLAIN_NODES = {kind.__name__: kind for kind in (tuple, list, dict, type(None))}
@@ -99,16 +98,11 @@ def _skeleton(nodes: Any) -> Any:
     )
     if kind is dict:
         return dict(zip(data, map(_skeleton, children), strict=True))
-    if issubclass(kind, WithExtras):  # JAX would take it for a plain named tuple
-        node = jax.tree.structure(
-            kind(*[0] * (len(children) - len(kind._extras)), **dict.fromkeys(kind._extras, 0))
-        )
-    else:
-        node = jax.tree_util.PyTreeDef.from_node_data_and_children(
-            jax.tree_util.default_registry,
-            (kind, None if data is None else tuple(data)),
-            [jax.tree.structure(0)] * len(children),
-        )
+    node = jax.tree_util.PyTreeDef.from_node_data_and_children(
+        jax.tree_util.default_registry,
+        (kind, None if data is None else tuple(data)),
+        [jax.tree.structure(0)] * len(children),
+    )
     return jax.tree.unflatten(node, map(_skeleton, children))
 
 

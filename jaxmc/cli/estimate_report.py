@@ -115,7 +115,7 @@ def _path_variables(paths: Paths) -> dict[str, np.ndarray]:
     batch = np.ndim(paths.rx_angles) - 2
     used = np.asarray(np.any(np.asarray(paths.gains), axis=tuple(range(batch))))
     slots = np.arange(max(1, int(used.reshape(len(used), -1).any(axis=1).sum())))
-    parts = {name: getattr(paths, name) for name in (*Paths._fields, *Paths._extras)}
+    parts = dict(vars(paths))
     for end in "rx", "tx":
         if getattr(paths._arrays, end)._has_places:
             parts[f"{end}_azimuths"], parts[f"{end}_elevations"] = paths.directions(end)

@@ -84,11 +84,15 @@ class Estimator:
         """Whether `_solve` itself estimates the snapshots that have no pilot."""
         return False
 
+    def _check_parameters(self) -> None:
+        """The traced fields are checked at use, since JAX also fills them with their gradients."""
+
     def _link_for(self, observation: object) -> Link:
         return link_for(observation, Link(*(getattr(self, name) for name in Link._fields)))
 
     def _geometry(self, observation: AnyObservation) -> Geometry:
         """The link of a checked observation, if this method can serve it."""
+        self._check_parameters()
         if isinstance(observation, BeamObservation) and not self._takes_beams:
             raise ValueError(
                 f"{self._name} completes a matrix from its entries, so it cannot take beam pilots "

@@ -1,8 +1,9 @@
 """Propagation paths, and the channel that they add up to."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,12 @@ from jaxmc.link.directions import azimuth_and_elevation
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import ArraySize, as_array
 from jaxmc.link.geometry.axes import split_by
-from jaxmc.link.pytree import WithExtras
 from jaxmc.prox.linalg import adjoint, product
 
 
-class _Fields(NamedTuple):
-    gains: Array
-    rx_angles: Array
-    tx_angles: Array
-
-
-class Paths(WithExtras, _Fields):  # type: ignore[misc]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Paths:
     """H = sum of gain exp(-2 pi j subcarrier delay) a_R(rx_angle) a_T(tx_angle)^H.
 
     A moving path also turns by exp(+2 pi j snapshot doppler).
@@ -50,40 +46,32 @@ class Paths(WithExtras, _Fields):  # type: ignore[misc]
         aliased: Of a fit, True where another direction or delay explains the pilots as well.
     """
 
-    _extras = (
-        "delays",
-        "gain_std",
-        "rx_angle_std",
-        "tx_angle_std",
-        "delay_std",
-        "aliased",
-        "dopplers",
-        "doppler_std",
-        "rx_ranges",
-        "tx_ranges",
-        "rx_range_std",
-        "tx_range_std",
-        "delays_s",
-        "rx_ranges_m",
-        "tx_ranges_m",
-        "_arrays",
-    )
-    delays: Any
-    dopplers: Any
-    doppler_std: Any
-    gain_std: Any
-    rx_angle_std: Any
-    tx_angle_std: Any
-    delay_std: Any
-    aliased: Any
-    rx_ranges: Any
-    tx_ranges: Any
-    rx_range_std: Any
-    tx_range_std: Any
-    delays_s: Any
-    rx_ranges_m: Any
-    tx_ranges_m: Any
-    _arrays: Geometry | None
+    gains: Array
+    rx_angles: Array
+    tx_angles: Array
+    _: KW_ONLY
+    delays: Any = None
+    gain_std: Any = None
+    rx_angle_std: Any = None
+    tx_angle_std: Any = None
+    delay_std: Any = None
+    aliased: Any = None
+    dopplers: Any = None
+    doppler_std: Any = None
+    rx_ranges: Any = None
+    tx_ranges: Any = None
+    rx_range_std: Any = None
+    tx_range_std: Any = None
+    delays_s: Any = None
+    rx_ranges_m: Any = None
+    tx_ranges_m: Any = None
+    _arrays: Geometry | None = None
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.gains, self.rx_angles, self.tx_angles))
+
+    def _replace(self, **changes: Any) -> "Paths":
+        return replace(self, **changes)
 
     def directions(self, end: str, array: ArraySize | None = None) -> tuple[Array, Array]:
         """(azimuth, elevation) in radians at "rx" or "tx", each of shape (..., paths).
@@ -124,7 +112,7 @@ def angle_counts(geometry: Geometry) -> tuple[int, int]:
 def path_frequencies(paths: Paths, geometry: Geometry) -> Array:
     """(paths, frequencies), those of the rows first."""
     parts = [getattr(paths, axis.parameter)[:, None] for axis in geometry.outer]
-    for array, angles in zip(geometry, paths[1:], strict=True):
+    for array, angles in zip(geometry, (paths.rx_angles, paths.tx_angles), strict=True):
         parts.append(angles[:, ::-1] if array._reversed else angles)
     each = split_by(jnp.concatenate(parts, axis=1), [axis.angle_count for axis in geometry.axes])
     pairs = zip(geometry.axes, each, strict=True)

@@ -122,7 +122,12 @@ def on_link(
     dopplers = None if geometry.time is None else draw_dopplers(key, paths, doppler, rays)
     ranges = draw_ranges(key, count, rays, geometry, distance)
     return Paths(
-        gains, *map(aimed, geometry, paths[1:]), delays=delays, dopplers=dopplers, **ranges
+        gains,
+        aimed(geometry.rx, paths.rx_angles),
+        aimed(geometry.tx, paths.tx_angles),
+        delays=delays,
+        dopplers=dopplers,
+        **ranges,
     )
 
 

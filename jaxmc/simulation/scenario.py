@@ -3,14 +3,15 @@
 import functools
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
-from jaxtyping import ArrayLike, Complex
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Complex
 
 from jaxmc.link.checks import (
     check_choice,
@@ -119,6 +120,8 @@ class Scenario:
     noise_cov: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.snr_db, ArrayLike | Sequence | None):
+            return  # `vmap` and `lower` rebuild their arguments from placeholders
         for side in "rx", "tx":
             array = as_array(side, getattr(self, side))
             if array.elements > _MOST_ANTENNAS:

@@ -114,7 +114,16 @@ def test_a_tracked_subspace_says_when_its_rank_is_too_small(small):
 )
 def test_bad_parameters_are_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
-        ADMM(**options)
+        ADMM(**options)(Observation(np.eye(4), np.eye(4), 0.1))
+
+
+def test_estimators_and_scenarios_are_rebuilt_from_gradients_and_placeholders():
+    slopes = jax.grad(lambda method: -method.rho)(ADMM(rho=0.1))
+    assert (slopes.rho, slopes.rho_growth) == (-1, 0)
+    link = jaxmc.Scenario(4, 4, pilots=5, snapshots=2, doppler=0.1)
+    add = jax.vmap(lambda x, method, link: x + method.rho + link.pilots, (0, None, None))
+    assert add(np.ones(2), ADMM(rho=2.0), link).tolist() == [8, 8]
+    assert jax.jit(lambda link: link.pilots).lower(link).compile()(link) == 5
 
 
 def test_the_benchmarks_references_compute_the_same_thing():

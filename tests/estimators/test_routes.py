@@ -82,7 +82,7 @@ def test_the_route_is_a_string_for_each_channel_and_details_still_pass_through_j
     details = jaxmc.estimate_details(nested)
     assert details.route.tolist() == [["paths"] * 3] * 2
     assert jax.jit(lambda found: found)(details).route.shape == (2, 3)
-    assert len(details) == 4
+    assert len(list(details)) == 4
     assert jaxmc.estimate_details(small[1], "gridless").route is None
 
 

@@ -79,7 +79,7 @@ def test_simulated_paths_know_their_arrays_also_under_jit():
     assert not elevation.any()
     vectors = np.moveaxis(unit_vector(*paths.directions("tx")), 0, -1)
     assert_allclose(vectors[..., 1:], np.sin(paths.tx_angles[..., 1:]), atol=1e-5)
-    assert len(paths) == 3
+    assert len(list(paths)) == 3
 
 
 @pytest.mark.parametrize(("columns", "normal"), [([0, 1, 2], 0), ([1, 0, 2], 1), ([1, 2, 0], 2)])

@@ -20,7 +20,7 @@ def test_each_path_turns_by_its_doppler_shift(subcarriers):
     channels, observation = jaxmc.simulate(KEY, scenario, 2)
     paths = jax.tree.map(lambda x: np.asarray(x)[1], jaxmc.simulate_paths(KEY, scenario, 2))
     turns = 4 * paths.dopplers - (2 * paths.delays if subcarriers else 0)
-    expected = channel_of(paths.gains * np.exp(2j * np.pi * turns), *paths[1:], (4,), (3,))
+    expected = channel_of(paths.gains * np.exp(2j * np.pi * turns), *list(paths)[1:], (4,), (3,))
     assert relative_error(channels[1, 4, 2] if subcarriers else channels[1, 4], expected) < 1e-5
     assert 0 < np.abs(paths.dopplers).max() <= 0.2
     assert (observation.mask.reshape(2, -1).sum(axis=1) == 10).all()

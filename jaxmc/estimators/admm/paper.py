@@ -112,6 +112,8 @@ class ADMM(Estimator):
         whole_number("iterations", self.iterations)
         if self.rank is not None:
             whole_number("rank", self.rank)
+
+    def _check_parameters(self) -> None:
         for name in "rho", "tau_h", "tau_s":
             value = getattr(self, name)
             check_positive(name, value, or_zero=name != "rho")

@@ -77,8 +77,7 @@ class TunedSVT(SVT):
     def _name(self) -> str:
         return "svt-tuned"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check_parameters(self) -> None:
         check_positive("threshold", self.threshold)
         check_positive("step", self.step)
 

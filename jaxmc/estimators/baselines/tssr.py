@@ -33,6 +33,9 @@ class TSSR(Estimator):
     _models_curvature: ClassVar[bool] = False
     _differentiable: ClassVar[bool] = False
 
+    def _check_parameters(self) -> None:
+        self.completion._check_parameters()
+
     def _solve(self, problem: Problem, geometry: Geometry) -> Estimate:
         unit, scale = at_unit_power(problem)
         completed = self.completion._solve(unit, geometry).estimate
