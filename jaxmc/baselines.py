@@ -5,6 +5,7 @@ from jaxmc.estimators.baselines.omp import OMP
 from jaxmc.estimators.baselines.svt import SVT, TunedSVT
 from jaxmc.estimators.baselines.tssr import TSSR
 from jaxmc.estimators.baselines.vamp import VAMP
+from jaxmc.estimators.baselines.wiener import Wiener
 from jaxmc.simulation.dense import draw_dense_pilots, observe_dense
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "TSSR",
     "VAMP",
     "TunedSVT",
+    "Wiener",
     "draw_dense_pilots",
     "observe_dense",
 ]

@@ -15,6 +15,7 @@ from jaxmc.estimators.baselines.omp import OMP
 from jaxmc.estimators.baselines.svt import SVT, TunedSVT
 from jaxmc.estimators.baselines.tssr import TSSR
 from jaxmc.estimators.baselines.vamp import VAMP
+from jaxmc.estimators.baselines.wiener import Wiener
 from jaxmc.estimators.gaussian.gaussian import Gaussian
 from jaxmc.estimators.offsets.compensated import Compensated
 from jaxmc.estimators.paths.gridless import Gridless
@@ -32,7 +33,9 @@ _LEARNED = "adaptive", "scattered", "wideband", "fast", "unrolled", "schedule", 
 _NAMED: dict[str, Callable[[], Estimator]] = {
     "auto": shipped_auto,
     "gridless": Gridless,
+    "nomp": Gridless,
     "gaussian": Gaussian,
+    "sbl": lambda: _NAMED["gaussian"](),
     **{name: functools.partial(load_model, name) for name in _LEARNED},
     "paper": ADMM,
     "paper-tuned": lambda: load_model("paper-tuned"),
@@ -44,6 +47,7 @@ _NAMED: dict[str, Callable[[], Estimator]] = {
     "tssr": TSSR,
     "ls": LS,
     "lmmse": LMMSE,
+    "wiener": Wiener,
 }
 
 

@@ -13,7 +13,7 @@ from jaxmc.experiments.defaults import DEFAULT_METHODS, Row
 _METHODS_HELP = (
     f"Method names and model files, separated by commas. Default: {', '.join(DEFAULT_METHODS)}. "
     "Also: gaussian, ls, lmmse, lmmse-sample (with the covariance of other draws), svt, svt-tuned, "
-    "omp, omp-fine, vamp, tssr, and paper-K for K iterations. "
+    "wiener (on slots), omp, omp-fine, vamp, tssr, and paper-K for K iterations. "
     "To omp, vamp or tssr add -fixed for the paper's sparsity. To omp or vamp then add -binary "
     "or -phase for dense pilots, and -unit to remove their array gain. "
     "Add -unaware to any name to keep offsets and --noise-cov from it."

@@ -114,6 +114,7 @@ RADIO = {
     "offset_db": optional(float, "DB", "Deviation of their gains. Default: 1."),
     "offset_delay": optional(str, "S", "Deviation of their delays, in symbols. Default: 0.02."),
     "interference_db": optional(str, "DB", "Add an interferer, this much stronger than a channel."),
+    "adc_bits": optional(int, "B", "Quantise I and Q to this many bits. Default: exact values."),
 }
 # The options that take one level or several.
 SWEPT = ["phase_error_deg", "gain_error_db", "doppler", "distance", "spacing_hz"]
@@ -138,13 +139,32 @@ LINK = {
     "phase_bits": optional(int, "B", "Bits of the phase shifters. Default: exact."),
     "subcarriers": optional(int, "N", "Simulate a band of this many subcarriers."),
     "delay_spread": optional(
-        float, "S", "Of a band: seconds times the subcarrier spacing. Default: 0.05."
+        float,
+        "S",
+        "Of a band: seconds times the subcarrier spacing. Default: 0.05, or in a slot 0.003.",
     ),
     "wideband": Wideband,
     "time_varying": TimeVarying,
     "snapshots": optional(int, "N", "Simulate a moving link over this many snapshots."),
     "doppler": optional(
-        str, "SHIFT", "The largest Doppler shift: Hz times the seconds a snapshot. Default: 0.02."
+        str,
+        "SHIFT",
+        "The largest Doppler shift: Hz times the seconds a snapshot or an OFDM symbol. "
+        "Default: 0.02, or in a slot 0.001.",
+    ),
+    "blocks": optional(
+        int, "N", "Simulate a 5G slot of this many resource blocks, by default on 4 antennas."
+    ),
+    "streams": optional(int, "N", "A slot's streams, of all users. Default: one an antenna."),
+    "users": optional(int, "N", "Users who share them, each with the array --tx. Default: 1."),
+    "pattern": optional(
+        str,
+        "NAME",
+        "A slot's pilots: dmrs1 (the default), dmrs2, dmrs1-double, dmrs2-double, or on a comb "
+        "srs2, srs4 or srs8.",
+    ),
+    "pilot_symbols": optional(
+        str, "LIST", "The symbols with pilots, from 0, or the first of each pair. Default: 2,11."
     ),
     "phase_error_deg": optional(str, "DEG", "Deviation of the elements' phase errors."),
     "gain_error_db": optional(str, "DB", "Deviation of the elements' gain errors."),
@@ -262,6 +282,7 @@ def link_options(context: typer.Context) -> dict[str, Any]:
         if name not in NUMBERING
     }
     chosen |= {name: raw[name] or None for name in ("wideband", "time_varying")}
+    chosen["pilot_symbols"] = numbers(context, "pilot_symbols", count) or None
     for name in SWEPT:
         levels = numbers(context, name, float)
         chosen[name] = levels[0] if len(levels) == 1 else levels or None

@@ -12,7 +12,8 @@ from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.backup import keeping_other_work
 
 _OUT_HELP = (
-    ".npz, .mat or .h5 for values, mask, noise_var and the true channel; "
+    ".npz, .mat or .h5 for values and mask (of a slot, received and pilots), noise_var and the "
+    "true channel; "
     ".npy or .csv for the values alone, with NaN where they are unobserved."
 )
 _DRAWS_HELP = "Channels to draw. Default: 100, or each channel of the file."

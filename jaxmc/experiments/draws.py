@@ -90,6 +90,7 @@ class Point(NamedTuple):
         count = len(draws.numbers)
         is_plain = self.scenario.model != "clustered" and not self.scenario._has_element_errors
         is_plain &= not self.scenario.offsets and self.scenario.interference_db is None
+        is_plain &= self.scenario.blocks is None and self.scenario.adc_bits is None
         if not (is_plain and 0 < (self.paths or 0) <= _MOST_PATHS_WITH_BOUND):
             return np.full(count, np.nan)
         paths = map_compiled(_paths, self._shared(), draws.numbers.__getitem__, count, 64)

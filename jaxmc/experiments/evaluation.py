@@ -60,6 +60,12 @@ def evaluate(
     offset_delay: float | Sequence[float] | None = None,
     interference_db: float | Sequence[float] | None = None,
     noise_cov: bool = False,
+    adc_bits: int | None = None,
+    blocks: int | None = None,
+    streams: int | None = None,
+    users: int | None = None,
+    pattern: str | None = None,
+    pilot_symbols: Sequence[int] | None = None,
     metrics: Metrics | None = None,
     out: FilePath | None = None,
     progress: Progress | None = None,
@@ -82,6 +88,9 @@ def evaluate(
             With "symbol", each estimate is scored at its best common phase.
         interference_db, noise_cov: An interferer at one power or several, and whether methods
             other than the -unaware are told its covariance.
+        adc_bits: Converters of this many bits, as in `Scenario`.
+        blocks, streams, users, pattern, pilot_symbols: A slot, as in `Scenario`. Any `channels`
+            are then (..., symbols, subcarriers, rx, streams).
         paths: One count or several.
         pilots: One count or several; by default about a fifth of the entries, or all pairs
             of beams.
@@ -98,7 +107,7 @@ def evaluate(
     own = "methods", "metrics", "out", "progress"  # the other arguments describe the draws
     named = labelled(methods)
     columns = tuple(name for name in (*LARGE_LINK, *RADIO) if arguments[name] is not None)
-    metrics = checked_metrics(metrics, ("doppler",) * (snapshots is not None) + columns)
+    metrics = checked_metrics(metrics, ("doppler",) * bool(snapshots or blocks) + columns)
     sweep = plan_sweep(**{name: x for name, x in arguments.items() if name not in own})
     points, realizations, settings = sweep
     if metrics:

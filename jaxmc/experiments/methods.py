@@ -66,8 +66,12 @@ def compared_method(method: Method, point: Point) -> ComparedMethod:
     if isinstance(method, str) and method.endswith(_UNAWARE):
         return _on_steady_radio(method.removesuffix(_UNAWARE), point)._replace(unaware=True)
     found, scenario = _on_steady_radio(method, point), point.scenario
-    if found.alphabet and (scenario.offsets or scenario.interference_db is not None):
-        raise ValueError(f"{method} brings its own pilots, which have no offsets or interferer.")
+    impaired = scenario.offsets or scenario.adc_bits or scenario.interference_db is not None
+    if found.alphabet and impaired:
+        raise ValueError(
+            f"{method} brings its own pilots, which have no offsets or interferer, and are not "
+            "quantised."
+        )
     if not isinstance(found.function, Estimator):
         return found
     function, *folds = (on_radio(each, scenario.offsets) for each in (found.function, *found.folds))
@@ -79,6 +83,7 @@ def _on_steady_radio(method: Method, point: Point) -> ComparedMethod:
     geometry, paths, scenario = point.geometry, point.paths, point.scenario
     link = geometry.link
     pilots = f"{scenario.codebook} beams" if scenario._has_beams else "sampled entries"
+    pilots = scenario.pattern or pilots
     if isinstance(method, str) and method == "lmmse-sample":
         fitted = (LMMSE(SampleCovariance.of(channels)) for channels in point.other_channels())
         folds = tuple(resolve(function, link) for function in fitted)

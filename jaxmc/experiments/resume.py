@@ -18,6 +18,7 @@ from jaxmc.experiments.results import Results, load_results, save_results, versi
 from jaxmc.experiments.summary import measure_point
 from jaxmc.experiments.sweep import Counter, Sweep
 from jaxmc.files.backup import back_up, is_read_only
+from jaxmc.link.grid import GridBeams
 from jaxmc.runtime.processes import is_leader, same_everywhere
 
 UNFINISHED = "unfinished.json"
@@ -34,7 +35,7 @@ class _Witness:
     def __call__(self, observation: Any) -> Any:
         estimates = self._function(observation)
         if self.first is None:
-            self.first = [len(observation.values), digest(np.asarray(estimates))]
+            self.first = [len(jax.tree.leaves(observation)[0]), digest(np.asarray(estimates))]
         return estimates
 
 
@@ -114,5 +115,6 @@ class SavedPoints:
         witness = _Witness(function)
         with jax.enable_x64(False):
             draws = self._sweep.points[place[0]].draw(np.arange(row["first"][0]))
-            witness(jax.tree.map(jnp.asarray, draws.observation))
+            given = jax.tree.map(jnp.asarray, draws.observation)
+            witness(given.as_grid() if isinstance(given, GridBeams) else given)
         return bool(witness.first == row["first"])

@@ -19,10 +19,10 @@ from jaxmc.link.geometry.arrays import AntennaArray, ArraySize
 from jaxmc.link.geometry.geometry import Link
 from jaxmc.link.offsets import offset_names
 from jaxmc.link.power import to_unit_power
-from jaxmc.simulation.motion import DEFAULT_DOPPLER
 from jaxmc.simulation.scenario import (
     BAND_AND_BEAMS,
     DEFAULT_SAMPLING,
+    SLOT,
     Scenario,
     geometry_of,
     outer_counts,
@@ -67,34 +67,39 @@ def plan_sweep(
     matrices, notes = None, list[str]()
     # Options that later releases added are recorded only where they are used.
     later = *BAND_AND_BEAMS, "error_seed", "snapshots", "carrier_hz", "offsets", "offset_db"
+    later += (*SLOT, "adc_bits")
     radio = {name: statistics.pop(name, None) for name in RADIO}
     statistics["offsets"] = offset_names(statistics.get("offsets")) or None
     noise_cov = statistics.pop("noise_cov", None)
     told = {} if noise_cov is None or noise_cov is False else {"noise_cov": noise_cov}
     added = {name: statistics.pop(name, None) for name in later}
     added = {name: value for name, value in added.items() if value is not None}
+    slot = "blocks" in added
+    wideband |= slot or "subcarriers" in added
+    time_varying |= slot or "snapshots" in added
     if channels is not None:
         if doppler is not None:
             raise ValueError("Given channels move as they were recorded. Leave doppler out.")
         if distance is not None or np.asarray(spacing_hz).size > 1:
             raise ValueError("Given channels have their own ranges and one spacing_hz.")
-        own = Link(rx, tx, wideband or "subcarriers" in added, time_varying or "snapshots" in added)
+        own = Link(rx, tx, wideband, time_varying)
         matrices, geometry, notes = _users_channels(channels, var, axes, own)
         rx, tx = geometry
-        for name, count in outer_counts(geometry).items():
+        for name, count in outer_counts(geometry, slot).items():
             if added.setdefault(name, count) != count:
                 raise ValueError(f"The channels have {count} {name}. Leave that option out.")
-    elif wideband and "subcarriers" not in added:
+    elif wideband and not slot and "subcarriers" not in added:
         raise ValueError(
             "Simulating a wideband link needs subcarriers (--subcarriers), such as 32."
         )
-    elif time_varying and "snapshots" not in added:
+    elif time_varying and not slot and "snapshots" not in added:
         raise ValueError("Simulating a moving link needs snapshots (--snapshots), such as 16.")
-    elif doppler is None and "snapshots" in added:
-        doppler = DEFAULT_DOPPLER
-    rx, tx = (64 if size is None else size for size in (rx, tx))
-    link = Scenario(rx, tx, pilots=1, **statistics, **added)
-    if pilots is None and not link._has_beams:
+    link = Scenario(rx, tx, pilots=None if slot else 1, **statistics, **added)
+    if doppler is None and time_varying and channels is None:
+        doppler = link._doppler
+    if slot:
+        added |= {name: x for name in SLOT if (x := getattr(link, name)) is not None}
+    if pilots is None and link._has_entries:
         pilots = max(1, round(DEFAULT_SAMPLING * geometry_of(link).entries))
     counts, levels = _listed("pilots", pilots), _listed("snr_db", snr_db)
     path_counts, errors = _listed("paths", paths), _error_levels(phase_error_deg, gain_error_db)

@@ -25,6 +25,7 @@ from jaxmc.files.text import writer
 from jaxmc.files.text.matrix import MAX_CELLS
 from jaxmc.files.variables import complex_type
 from jaxmc.link.geometry.arrays import ELEMENT_ORDERS, ArraySize, array_shape
+from jaxmc.link.grid import GridBeams
 from jaxmc.link.observation import AnyObservation, BeamObservation
 
 CONTAINERS = (".npz", ".mat", ".h5", ".hdf5")
@@ -121,6 +122,8 @@ def write_simulation(
     values that were measured through beams need a container.
     """
     suffix = Path(path).suffix.lower()
+    if isinstance(observation, GridBeams):
+        return _write_slots(path, channels, observation, rx_shape)
     beams = observation if isinstance(observation, BeamObservation) else None
     values = np.asarray(observation.values)
     observed = observation.mask is None or np.asarray(observation.mask) != 0
@@ -154,6 +157,27 @@ def write_simulation(
     flags = {BAND_FLAG: wideband, TIME_FLAG: time_varying}
     extras |= {name: np.asarray(True) for name, is_set in flags.items() if is_set}
     _write(path, matrices, None, extras)
+
+
+def _write_slots(
+    path: FilePath, channels: ArrayLike, slots: GridBeams, rx_shape: ArraySize | None
+) -> None:
+    """The slots share their pilots. From MATLAB the axes are those of nrChannelEstimate."""
+    if (suffix := Path(path).suffix.lower()) not in CONTAINERS:
+        raise ValueError(f"{path} cannot hold a slot. Write one of {', '.join(CONTAINERS)}.")
+    grid, channels = slots.as_grid(), _complex(channels)
+    batch = channels.ndim - 4
+    arrays = {"received": grid.received, "pilots": grid.pilots[(0,) * batch], "channel": channels}
+    if suffix == ".mat":
+        for name, array in arrays.items():
+            first = 0 if name == "pilots" else batch
+            arrays[name] = array.transpose(
+                first + 1, first, *range(first + 2, array.ndim), *range(first)
+            )
+    arrays |= _array_variables("rx", rx_shape) | {"noise_var": grid.noise_var}
+    check_output(path, channels.shape[:-2], channels.shape[-2:], entry_bytes=channels.itemsize)
+    with atomic_write(path) as temporary, temporary.open("w+b") as stream:
+        _write_container(stream, suffix, arrays)
 
 
 def _array_variables(end: str, size: ArraySize | None) -> dict[str, np.ndarray]:
@@ -215,20 +239,25 @@ def _write(
         arrays |= {name: np.asarray(array) for name, array in (as_they_are or {}).items()}
         numbered = {BAND.name: layout.subcarriers, TIME.name: layout.snapshots}
         arrays |= {name: np.array(numbers) for name, numbers in numbered.items() if numbers}
-        arrays[VERSION_NAME] = np.asarray(FORMAT_VERSION)
 
     with atomic_write(path) as temporary, temporary.open("w+b") as stream:
         if suffix in _SEPARATORS:
             writer.write(stream, layout.to_file(first), layout, _SEPARATORS[suffix])
-        elif suffix in (".h5", ".hdf5"):
-            from jaxmc.files import hdf5  # h5py is slow to import.
-
-            hdf5.write(stream, arrays)
-        elif suffix == ".mat":
-            from scipy.io import savemat
-
-            savemat(stream, arrays, long_field_names=True)
-        elif suffix == ".npz":
-            np.savez(stream, **arrays)
+        elif suffix in CONTAINERS:
+            _write_container(stream, suffix, arrays)
         else:
             np.save(stream, layout.to_file(first), allow_pickle=False)
+
+
+def _write_container(stream: Any, suffix: str, arrays: Mapping[str, Any]) -> None:
+    arrays = {**arrays, VERSION_NAME: np.asarray(FORMAT_VERSION)}
+    if suffix == ".mat":
+        from scipy.io import savemat
+
+        savemat(stream, arrays, long_field_names=True)
+    elif suffix == ".npz":
+        np.savez(stream, **arrays)
+    else:
+        from jaxmc.files import hdf5  # h5py is slow to import.
+
+        hdf5.write(stream, arrays)

@@ -122,7 +122,8 @@ def sources_of(recipe: Recipe) -> list[Source]:
     note = f"Training on {len(kept)} channels and validating on {len(held_out)} others."
     split = {TRAINING: channels[kept], VALIDATION: channels[held_out]}
     ranges = recipe.sampling_range(geometry), recipe.snr_range()
-    return [Source(geometry, 1, *ranges, recipe.scenario(geometry), split, (*found.notes, note))]
+    scenario = recipe.scenario(geometry)
+    return [Source(geometry_of(scenario), 1, *ranges, scenario, split, (*found.notes, note))]
 
 
 def draw_example(

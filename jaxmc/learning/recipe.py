@@ -22,6 +22,7 @@ from jaxmc.simulation.scenario import (
     BAND_AND_BEAMS,
     DEFAULT_SAMPLING,
     MOTION,
+    SLOT,
     Scenario,
     geometry_of,
     outer_counts,
@@ -30,11 +31,10 @@ from jaxmc.simulation.scenario import (
 _LARGEST = {"layers": 10_000, "width": 1024, "oversampling": 4, "batch": 10**5, "validation": 10**6}
 _STATISTICS = ("model", "paths", "spread_deg", "k_factor_db")
 # Keys for links beyond the paper's. A model's record names them only where they are set.
-BEYOND_THE_PAPER = (*BAND_AND_BEAMS, *MOTION, "phase_error_deg", "gain_error_db")
+BEYOND_THE_PAPER = (*BAND_AND_BEAMS, *MOTION, *SLOT, "phase_error_deg", "gain_error_db")
 _LINK_KEYS = (*_STATISTICS, *BEYOND_THE_PAPER, "pilots", "sampling", "snr_db")
 # An option given by the caller, and the key of the file that it replaces.
 _REPLACES = dict(pilots="sampling", sampling="pilots", rx="arrays", tx="arrays", channels="arrays")
-_DEFAULT_SIDE = 64
 _REMAT_LAYERS = 40
 _RATES = {"unrolled": 0.1, "schedule": 0.1, "constant": 0.03, "adaptive": 3e-3}
 
@@ -80,6 +80,11 @@ class Recipe:
     phase_bits: int | None = None
     phase_error_deg: float | None = None
     gain_error_db: float | None = None
+    blocks: int | None = None
+    streams: int | None = None
+    users: int | None = None
+    pattern: str | None = None
+    pilot_symbols: Any = None
 
     steps: int = 1200
     batch: int = 4
@@ -92,6 +97,8 @@ class Recipe:
         for name in "start", "channels":
             if isinstance(getattr(self, name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(getattr(self, name)))
+        if self.blocks is not None and self.channels is not None:
+            vars(self).update(wideband=True, time_varying=True)
         if not isinstance(self.channels, str | None):
             outer = bool(self.wideband) + bool(self.time_varying)
             object.__setattr__(self, "channels", _channel_array(self.channels, outer))
@@ -184,11 +191,11 @@ class Recipe:
     def scenario(self, geometry: Geometry | None = None) -> Scenario:
         """The link, on the arrays, band and snapshots of a user's channels if those are given."""
         options = {name: getattr(self, name) for name in (*_STATISTICS, *BEYOND_THE_PAPER)}
-        rx, tx = geometry or (_DEFAULT_SIDE if x is None else x for x in (self.rx, self.tx))
+        (rx, tx), slot = geometry or (self.rx, self.tx), self.blocks is not None
         if geometry is not None:
-            options |= {"subcarriers": None} | outer_counts(geometry)
+            options |= {"subcarriers": None} | outer_counts(geometry, slot)
         whole = self.sampling is None or _range("sampling", self.sampling) == (1, 1)
-        all_pairs = (self.rx_beams or self.tx_beams) and self.pilots is None and whole
+        all_pairs = (self.rx_beams or self.tx_beams or slot) and self.pilots is None and whole
         given = {name: value for name, value in options.items() if value is not None}
         return Scenario(rx, tx, pilots=None if all_pairs else 1, **given)
 

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import AntennaArray
 from jaxmc.link.geometry.axes import split_by
-from jaxmc.link.paths import Paths, angle_counts, gain_shape
+from jaxmc.link.paths import Paths, angle_counts, gain_shape, path_channel
 from jaxmc.prox.linalg import scaled
 from jaxmc.simulation.motion import draw_dopplers
 from jaxmc.simulation.ranges import draw_ranges
@@ -22,6 +22,7 @@ RAYS_PER_CLUSTER = 20
 CLUSTER_POWER_STD_DB = 6.0
 CROSS_POLAR_DB = 8.0
 _LINK_STREAM = 0xFFFF_0010
+_MOST_RESPONSES = 2**24
 
 
 def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -129,6 +130,21 @@ def on_link(
         dopplers=dopplers,
         **ranges,
     )
+
+
+def summed(paths: Paths, geometry: Geometry) -> Array:
+    """`path_channel`, a snapshot at a time where many rays on a wide band would fill the memory."""
+    responses = geometry.matrix_shape[0] * len(paths.gains)
+    if len(geometry.outer) < 2 or responses <= _MOST_RESPONSES:
+        return path_channel(paths, geometry)
+    still = Geometry(*geometry, outer=geometry.outer[1:])
+    dopplers = paths.dopplers.reshape(-1, *(1,) * (paths.gains.ndim - 1))
+
+    def snapshot(number: Array) -> Array:
+        gains = paths.gains * jnp.exp(2j * math.pi * number * dopplers)
+        return path_channel(paths._replace(gains=gains), still)
+
+    return jax.lax.map(snapshot, jnp.arange(geometry.outer_shape[0], dtype=dopplers.dtype))
 
 
 def _polarisation(key: Array, count: int, shape: tuple[int, ...]) -> Array:

@@ -1,4 +1,4 @@
-"""Doppler shifts for drawn channels, with Jakes's spectrum."""
+"""Doppler shifts for drawn channels, and Rayleigh fading, with Jakes's spectrum."""
 
 import math
 from typing import Any
@@ -11,13 +11,14 @@ from jaxtyping import ArrayLike
 
 from jaxmc.link.checks import check_positive, is_traced, whole_number
 from jaxmc.link.geometry import Geometry
+from jaxmc.link.geometry.axes import Subcarriers
 from jaxmc.link.paths import Paths
 from jaxmc.prox.linalg import product
 
 DEFAULT_DOPPLER = 0.02
 _MOST_SNAPSHOTS = 4096
 _MOTION_STREAM = 0xFFFF_0012
-_SPARE_NODES = 8
+_SPARE_NODES, _TAPS = 8, 32
 
 
 def check_motion(snapshots: int | None, doppler: Any) -> None:
@@ -57,3 +58,22 @@ def draw_rayleigh(key: Array, geometry: Geometry, doppler: ArrayLike) -> Array:
     turns = jnp.outer(jnp.arange(shape[0], dtype=jnp.float32), cosines) * jnp.float32(doppler)
     gains = jax.random.normal(key, (nodes, math.prod(shape[1:])), jnp.complex64)
     return product(jnp.exp(2j * math.pi * turns), gains).reshape(shape) / math.sqrt(nodes)
+
+
+def draw_taps(
+    key: Array, geometry: Geometry, doppler: ArrayLike, delays: ArrayLike, powers: np.ndarray
+) -> Array:
+    """A tapped delay line, whose taps fade as in `draw_rayleigh`. Delays are in symbols."""
+    time = () if geometry.time is None else (geometry.time,)
+    taps = draw_rayleigh(key, Geometry(*geometry, outer=(*time, Subcarriers(len(powers)))), doppler)
+    tones = jnp.arange(geometry.subcarriers or 1, dtype=jnp.float32)
+    turns = jnp.exp(-2j * math.pi * jnp.outer(tones, jnp.asarray(delays, jnp.float32)))
+    spread = turns * np.sqrt(powers, dtype=np.float32)[None]
+    channel = jnp.einsum("kl,...lrt->...krt", spread, taps, precision="highest")
+    return channel.reshape(geometry.channel_shape)
+
+
+def draw_rich(key: Array, geometry: Geometry, doppler: ArrayLike, delay_spread: float) -> Array:
+    """Independent antennas, whose power falls exponentially with the delay."""
+    delays = -delay_spread * np.log1p(-(np.arange(_TAPS) + 0.5) / _TAPS)
+    return draw_taps(key, geometry, doppler, delays, np.full(_TAPS, 1 / _TAPS))

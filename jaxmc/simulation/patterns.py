@@ -1,5 +1,6 @@
 """The pilots of a 5G uplink slot: DM-RS and SRS, from 3GPP TS 38.211, clause 6.4.1."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -73,11 +74,12 @@ def _dmrs(tones: int, ports: np.ndarray, kind: int, symbol: int, second: int) ->
     else:
         group, index = k // 2 % 3, k // 6 * 2 + k % 2
     # In slot 0 of a cell whose scrambling identity is 0.
-    real, imag = 1 - 2 * _gold(2**17 * (symbol + 1), 2 * index.max() + 2).reshape(-1, 2).T
+    real, imag = 1 - 2 * _gold(2**17 * (symbol + 1), 2 * int(index.max()) + 2).reshape(-1, 2).T
     cover = (-1) ** (ports % 2 * index + ports // (2 * groups) * second)
     return (group == ports // 2 % groups) * cover * (real + 1j * imag)[index] / math.sqrt(2)
 
 
+@functools.lru_cache(maxsize=256)
 def _gold(seed: int, count: int) -> np.ndarray:
     """The pseudo-random bits of clause 5.2.1."""
     bits, first, second = [], 1, seed

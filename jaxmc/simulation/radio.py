@@ -1,4 +1,4 @@
-"""Drawing what a real radio adds: offsets, and an interferer."""
+"""Drawing what a real radio adds: offsets, an interferer, and converters of few bits."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.link.checks import check_positive, is_traced
+from jaxmc.link.checks import check_positive, is_traced, whole_number
 from jaxmc.link.geometry import Geometry
+from jaxmc.link.grid import is_grid
 from jaxmc.link.interference import with_noise_cov
 from jaxmc.link.observation import AnyObservation, BeamObservation, through_beams
 from jaxmc.link.paths import gain_shape, path_channel
 from jaxmc.prox.linalg import scaled
 from jaxmc.simulation.channels import complex_normal, draw_element_gains, draw_paths
+from jaxmc.simulation.converters import MOST_BITS, quantised
 
 _OFFSET_STREAM, _SYMBOL_STREAM, _INTERFERER_STREAM = 0xFFFF_0030, 0xFFFF_0031, 0xFFFF_0032
 _DEFAULT_DB, _DEFAULT_DELAY = 1.0, 0.02
@@ -29,6 +31,7 @@ class Radio(NamedTuple):
     offset_delay: Any
     interference_db: Any
     noise_cov: bool
+    adc_bits: int | None
 
     def check(self, geometry: Geometry) -> None:
         sizes = {name: getattr(self, name) for name in self._fields[1:4]}
@@ -46,6 +49,11 @@ class Radio(NamedTuple):
             raise ValueError(
                 "Here noise_cov is True or False: whether the methods are told the covariance of "
                 "the interferer that interference_db (--interference-db) draws."
+            )
+        if self.adc_bits is not None and whole_number("adc_bits", self.adc_bits) > MOST_BITS:
+            raise ValueError(
+                f"adc_bits must be at most {MOST_BITS}, not {self.adc_bits}. Leave it out for "
+                "exact values."
             )
 
     @property
@@ -71,8 +79,10 @@ class Radio(NamedTuple):
         return channel
 
     def in_values(self, key: Array, observation: Any, geometry: Geometry) -> AnyObservation:
-        """With the interferer, and then each symbol's phase."""
+        """With the interferer, then each symbol's phase, and then the converters."""
         values, covariance = observation.values, None
+        observed = np.True_ if observation.mask is None else observation.mask
+        held = np.True_ if is_grid(observation) else observed  # a grid holds its data too
         if self.interference_db is not None:
             path_key, gain_key, own = jax.random.split(
                 jax.random.fold_in(key, _INTERFERER_STREAM), 3
@@ -87,7 +97,7 @@ class Radio(NamedTuple):
             heard = sent.astype(values.dtype) * response.reshape(*(1,) * (values.ndim - 2), -1, 1)
             if isinstance(observation, BeamObservation):
                 heard = through_beams(heard, observation._replace(precoder=None))
-            values += heard if observation.mask is None else jnp.where(observation.mask, heard, 0)
+            values += jnp.where(held, heard, 0)
             noise = observation.noise_var * jnp.eye(len(response), dtype=power.dtype)
             covariance = response * response.conj().T + noise
         if "symbol" in (self.offsets or ()):
@@ -96,6 +106,8 @@ class Radio(NamedTuple):
             own = jax.random.fold_in(key, _SYMBOL_STREAM)
             phases = draw_element_gains(own, math.prod(shape), self._degrees, 0.0)
             values = values * phases.reshape(shape).astype(values.dtype)
+        if self.adc_bits is not None:
+            values = jnp.where(held, quantised(values, observed, self.adc_bits), 0)
         observation = observation._replace(values=values)
         told = covariance if self.noise_cov else None
         return with_noise_cov(observation, told, len(geometry.outer))

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Complex
@@ -21,30 +22,35 @@ from jaxmc.link.checks import (
     is_traced,
     whole_number,
 )
-from jaxmc.link.geometry.arrays import ArraySize, array_shape, as_array
+from jaxmc.link.geometry.arrays import array_shape, as_array
 from jaxmc.link.geometry.axes import Snapshots
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Geometry, check_band_size, check_squint
+from jaxmc.link.grid import GridBeams
 from jaxmc.link.observation import AnyObservation, BeamObservation
 from jaxmc.link.offsets import offset_names
-from jaxmc.link.paths import Paths, path_channel
+from jaxmc.link.paths import Paths
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.simulation import channels
 from jaxmc.simulation.beams import check_codebook, codebook, observe_through
-from jaxmc.simulation.mixture import draw_mixed, draw_scattered
-from jaxmc.simulation.motion import DEFAULT_DOPPLER, check_motion, draw_rayleigh
+from jaxmc.simulation.mixture import Stage, draw_independent, draw_mixed, draw_scattered
+from jaxmc.simulation.motion import DEFAULT_DOPPLER, check_motion
+from jaxmc.simulation.patterns import SYMBOLS
 from jaxmc.simulation.pilots import check_pilots, draw_mask, observe_one, realization_keys
 from jaxmc.simulation.radio import Radio
 from jaxmc.simulation.ranges import check_distance
+from jaxmc.simulation.slots import SLOT_DELAY_SPREAD, SLOT_DOPPLER, Slot
 
 CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "scattered", "authors")
 _MOST_ANTENNAS = 4096
 _MOST_PATHS = 10**6
-_PAPER_PILOTS = 800
+_PAPER_PILOTS, _PAPER_SIDE, _SLOT_ANTENNAS = 800, 64, 4
+_DELAY_SPREAD = 0.05
 DEFAULT_SAMPLING = _PAPER_PILOTS / 64**2
 # Attributes of a `Scenario` that describe links beyond the paper's.
 BAND_AND_BEAMS = "subcarriers", "delay_spread", "rx_beams", "tx_beams", "codebook", "phase_bits"
 MOTION = "snapshots", "doppler"
+SLOT = "blocks", "streams", "users", "pattern", "pilot_symbols"
 _ERROR_STREAM, _BEAM_STREAM = 0xFFFF_0020, 0xFFFF_0021
 
 
@@ -55,7 +61,8 @@ class Scenario:
 
     Attributes:
         rx, tx: A count (a line), (rows, columns) (a plane in row-major order) or an
-            `AntennaArray`.
+            `AntennaArray`; 64 if left out. In a slot `tx` is each user's array, and left out they
+            are 4 and one antenna for each layer.
         paths: The number of paths, or of clusters.
         pilots: How many distinct entries are measured, over all snapshots and subcarriers; 800 if
             left out. With beams, how many of their pairs; all if left out.
@@ -67,10 +74,21 @@ class Scenario:
         k_factor_db: Power of the line of sight over that of the clusters; None for none.
         subcarriers: Makes the link wideband, with channels of shape (subcarriers, rx, tx).
         delay_spread: The mean and the deviation of the exponential delays, in symbols: seconds
-            times the subcarrier spacing.
+            times the subcarrier spacing. Left out it is 0.05, and in a slot 0.003.
         snapshots: Makes the link move. They are a channel's first axis, before any subcarriers.
         doppler: The largest Doppler shift, in cycles per snapshot: Hz times the seconds between
-            snapshots; 0.02 if left out. Each path's is this times the cosine of a uniform angle.
+            snapshots. Left out it is 0.02, and in a slot 0.001. Each path's is this times the
+            cosine of a uniform angle.
+        blocks: Makes the link a 5G slot of this many resource blocks of 12 subcarriers, whose
+            snapshots are OFDM symbols, 14 if left out. It gives a `GridObservation`, and channels
+            of shape (symbols, subcarriers, rx, streams).
+        streams, users: A slot's streams, and the users who share them equally; 1 if left out. Each
+            has a channel of its own. One with more antennas than layers sends through random
+            orthonormal beams. Left out, `streams` is one for each antenna of each user.
+        pattern: A slot's pilots, from TS 38.211: "dmrs1" (the default) or "dmrs2", either with
+            "-double" for double symbols, or an SRS on a comb: "srs2", "srs4" or "srs8".
+        pilot_symbols: The symbols that hold them, from 0; of double ones, the first of each pair.
+            Left out they are (2, 11), for double symbols (2, 10), and for an SRS the last.
         distance: At an array in the near field, each path's or cluster's range is uniform from
             this many wavelengths to twice as many; five times the array's width if left out.
         spacing_hz, carrier_hz: As in `Band`. With both, the arrays squint.
@@ -87,10 +105,12 @@ class Scenario:
         interference_db: Adds a plane wave from a random direction that is white over the symbols,
             at this power on each antenna. The noise is then added before any combiner.
         noise_cov: The observation states the covariance of that interferer and the noise.
+        adc_bits: Quantises the I and Q of each value to this many bits, with the best uniform step
+            for Gaussian values of the observation's power. `noise_var` leaves that error out.
     """
 
-    rx: ArraySize = 64
-    tx: ArraySize = 64
+    rx: Any = None
+    tx: Any = None
     paths: int = 2
     pilots: Any = field(default=None, metadata=TRACED)
     snr_db: Any = field(default=30.0, metadata=TRACED)
@@ -99,7 +119,7 @@ class Scenario:
     spread_deg: float = 5.0
     k_factor_db: float | None = None
     subcarriers: int | None = None
-    delay_spread: float = 0.05
+    delay_spread: Any = None
     rx_beams: int | None = None
     tx_beams: int | None = None
     codebook: str = "random"
@@ -118,10 +138,17 @@ class Scenario:
     offset_delay: Any = field(default=None, metadata=TRACED)
     interference_db: Any = field(default=None, metadata=TRACED)
     noise_cov: bool = False
+    adc_bits: int | None = None
+    blocks: int | None = None
+    streams: int | None = None
+    users: int | None = None
+    pattern: str | None = None
+    pilot_symbols: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.snr_db, ArrayLike | Sequence | None):
             return  # `vmap` and `lower` rebuild their arguments from placeholders
+        self._fill_in()
         for side in "rx", "tx":
             array = as_array(side, getattr(self, side))
             if array.elements > _MOST_ANTENNAS:
@@ -132,14 +159,18 @@ class Scenario:
             object.__setattr__(self, side, array.elements if shape == (array.elements,) else shape)
         if whole_number("paths", self.paths) > _MOST_PATHS:
             raise ValueError(f"paths must be at most {_MOST_PATHS:,}, not {self.paths}.")
-        check_motion(self.snapshots, self.doppler)
+        slot = self._slot
+        check_motion(self.snapshots if slot is None else slot.symbols, self.doppler)
         self._check_band()
-        check_band_size(geometry_of(self))
-        check_squint(geometry_of(self))
-        check_distance(self.distance, geometry_of(self), self.model)
+        if slot is None:
+            check_band_size(geometry_of(self))
+        else:
+            self._check_slot(slot)
+        check_squint(_drawn_on(self))
+        check_distance(self.distance, _drawn_on(self), self.model)
         for array, beams in zip(geometry_of(self), (self.rx_beams, self.tx_beams), strict=True):
             check_codebook(self.codebook, array, 1 if beams is None else beams, self.phase_bits)
-        if self.pilots is None and not self._has_beams:
+        if self.pilots is None and self._has_entries:
             object.__setattr__(self, "pilots", _PAPER_PILOTS)
         if self.pilots is not None:
             check_pilots(self.pilots, self._slots)
@@ -152,13 +183,45 @@ class Scenario:
         if self.k_factor_db is not None and not abs(self.k_factor_db) <= 100:
             raise ValueError(f"k_factor_db must be within 100 dB of 0, not {self.k_factor_db}.")
 
+    def _fill_in(self) -> None:
+        """The defaults that depend on whether the link is a slot."""
+        defaults: dict[str, Any] = {"rx": _PAPER_SIDE, "tx": _PAPER_SIDE}
+        if self.blocks is None:
+            if given := [name for name in SLOT if getattr(self, name) is not None]:
+                raise ValueError(f"{given[0]} describes a slot, which needs blocks (--blocks).")
+            defaults["delay_spread"] = _DELAY_SPREAD
+        else:
+            users = 1 if self.users is None else whole_number("users", self.users)
+            antennas = 1 if self.tx is None else as_array("tx", self.tx).elements
+            streams = users * antennas if self.streams is None else self.streams
+            defaults = {"rx": _SLOT_ANTENNAS, "tx": -(-whole_number("streams", streams) // users)}
+            defaults |= {"streams": streams, "users": users, "pattern": "dmrs1"}
+            defaults["delay_spread"] = SLOT_DELAY_SPREAD
+        vars(self).update({name: x for name, x in defaults.items() if getattr(self, name) is None})
+        if self.pilot_symbols is not None:
+            vars(self)["pilot_symbols"] = tuple(np.ravel(self.pilot_symbols).tolist())
+
+    def _check_slot(self, slot: Slot) -> None:
+        slot.check(*(as_array("An array", size).elements for size in (self.rx, self.tx)))
+        if self.pilots is not None or self._has_beams:
+            raise ValueError(
+                "A slot's pilots follow from its pattern and pilot_symbols, and every antenna "
+                "hears them. Leave out pilots, sampling, rx_beams and tx_beams."
+            )
+        if self.subcarriers not in (None, slot.tones):
+            raise ValueError(
+                f"{slot.blocks} blocks hold {slot.tones} subcarriers, not {self.subcarriers}. "
+                "Give one block for each 12, and to simulate leave subcarriers out."
+            )
+
     def _check_band(self) -> None:
         check_positive("delay_spread", self.delay_spread, or_zero=True)
-        if self.subcarriers is None:
+        if self.subcarriers is None and self.blocks is None:
             if (self.spacing_hz, self.carrier_hz) != (None, None):
                 raise ValueError("spacing_hz and carrier_hz need subcarriers (--subcarriers).")
             return
-        whole_number("subcarriers", self.subcarriers)
+        if self.subcarriers is not None:
+            whole_number("subcarriers", self.subcarriers)
         if 0 < self.delay_spread < 1e-5 or self.delay_spread > 1:
             warnings.warn(
                 f"delay_spread is in symbols, so {self.delay_spread:g} is unlikely to be meant. "
@@ -183,6 +246,17 @@ class Scenario:
         return Radio(*(getattr(self, name) for name in Radio._fields))
 
     @property
+    def _slot(self) -> Slot | None:
+        if self.blocks is None:
+            return None
+        described = {name: getattr(self, name) for name in SLOT}
+        return Slot(**described, symbols=SYMBOLS if self.snapshots is None else self.snapshots)
+
+    @property
+    def _has_entries(self) -> bool:
+        return self.blocks is None and not self._has_beams
+
+    @property
     def _has_beams(self) -> bool:
         return (self.rx_beams, self.tx_beams) != (None, None)
 
@@ -192,45 +266,61 @@ class Scenario:
 
     @property
     def _doppler(self) -> Any:
-        return DEFAULT_DOPPLER if self.doppler is None else self.doppler
+        usual = DEFAULT_DOPPLER if self.blocks is None else SLOT_DOPPLER
+        return usual if self.doppler is None else self.doppler
 
     @property
     def _slots(self) -> int:
-        """How many values could be measured: entries, or pairs of beams."""
+        """How many values could be measured: entries, pairs of beams, or a slot's pilots."""
         geometry = geometry_of(self)
+        if slot := self._slot:
+            return int(slot.pilots().any(axis=-1).sum()) * geometry.rx.elements
         rx, tx = self.rx_beams or geometry.rx.elements, self.tx_beams or geometry.tx.elements
         return geometry.matrices * rx * tx
 
 
 def geometry_of(scenario: Scenario) -> Geometry:
+    """As estimators are told of it: a receiver knows a slot's streams, but not who sends them."""
+    band = Band(spacing_hz=scenario.spacing_hz, carrier_hz=scenario.carrier_hz)
+    if slot := scenario._slot:
+        shape = slot.symbols, slot.tones, as_array("rx", scenario.rx).elements, slot.streams
+        return Geometry.of(shape, scenario.rx, None, band, True, grid=True)
     time = () if scenario.snapshots is None else (Snapshots(scenario.snapshots),)
     if scenario.subcarriers is None:
         return Geometry(scenario.rx, scenario.tx, outer=time)
-    band = Band(spacing_hz=scenario.spacing_hz, carrier_hz=scenario.carrier_hz)
     return Geometry(scenario.rx, scenario.tx, outer=(*time, band._axis(scenario.subcarriers)))
 
 
-def outer_counts(geometry: Geometry) -> dict[str, int]:
-    """The `snapshots` and `subcarriers` of a scenario on this link, where it has them."""
+def _drawn_on(scenario: Scenario) -> Geometry:
+    """The link from one transmitter's antennas."""
+    return Geometry(scenario.rx, scenario.tx, outer=geometry_of(scenario).outer)
+
+
+def outer_counts(geometry: Geometry, slot: bool) -> dict[str, int]:
+    """The `snapshots`, `subcarriers` and `streams` of a scenario on this link, if it has them."""
     axes = {"snapshots": geometry.time, "subcarriers": geometry.band}
-    return {name: axis.count for name, axis in axes.items() if axis is not None}
+    counts = {name: axis.count for name, axis in axes.items() if axis is not None}
+    return counts | ({"streams": geometry.tx.elements} if slot else {})
 
 
 def realization_paths(key: Array, scenario: Scenario) -> Paths:
     """The paths behind the channel that `draw_realization` draws from this key."""
+    slot = scenario._slot
+    if slot and (slot.users > 1 or slot.layers < _drawn_on(scenario).tx.elements):
+        raise ValueError("A slot has one list of paths only with one user and no precoding.")
     return _draw_paths(jax.random.split(key)[0], scenario)
 
 
 def _draw_paths(key: Array, scenario: Scenario) -> Paths:
     rays = channels.RAYS_PER_CLUSTER if scenario.model == "clustered" else 1
-    paths, geometry = _plain_paths(key, scenario), geometry_of(scenario)
+    paths, geometry = _plain_paths(key, scenario), _drawn_on(scenario)
     return channels.on_link(
         key, paths, geometry, scenario.delay_spread, scenario._doppler, rays, scenario.distance
     )
 
 
 def _plain_paths(key: Array, scenario: Scenario) -> Paths:
-    geometry = geometry_of(scenario)
+    geometry = _drawn_on(scenario)
     if scenario.model == "paths":
         return channels.draw_paths(key, geometry, scenario.paths)
     if scenario.model == "authors":
@@ -244,16 +334,21 @@ def _plain_paths(key: Array, scenario: Scenario) -> Paths:
 
 
 def draw_channel(key: Array, scenario: Scenario, dtype: DTypeLike = jnp.complex64) -> Array:
-    geometry = geometry_of(scenario)
+    draw = functools.partial(_from_one_transmitter, scenario=scenario, dtype=dtype)
+    return slot.channel(key, draw) if (slot := scenario._slot) else draw(key)
+
+
+def _from_one_transmitter(key: Array, scenario: Scenario, dtype: DTypeLike) -> Array:
+    stage = Stage(_drawn_on(scenario), scenario._doppler, scenario.blocks is not None)
     if scenario.model == "gaussian":
-        return draw_rayleigh(key, geometry, scenario._doppler).astype(dtype)
+        return draw_independent(key, stage, scenario.delay_spread).astype(dtype)
     if scenario.model == "mixed":
-        return draw_mixed(key, geometry, scenario._doppler).astype(dtype)
+        return draw_mixed(key, stage).astype(dtype)
     if scenario.model == "scattered":
-        return draw_scattered(key, geometry, scenario._doppler).astype(dtype)
+        return draw_scattered(key, stage).astype(dtype)
     real, paths = jnp.finfo(dtype).dtype, _draw_paths(key, scenario)
     paths = jax.tree.map(lambda x: x.astype(jnp.result_type(x, real)), paths)
-    return path_channel(paths, geometry)
+    return channels.summed(paths, stage.geometry)
 
 
 def draw_realization(
@@ -285,6 +380,8 @@ def observe_as(
     key: Array, channel: Array, scenario: Scenario, pilots: Any, snr_db: ArrayLike
 ) -> AnyObservation:
     """One channel, measured with the scenario's kind of pilot."""
+    if slot := scenario._slot:
+        return slot.observe(key, channel, snr_db)
     if not scenario._has_beams:
         return observe_one(key, channel, pilots, snr_db)
     rx_key, tx_key, mask_key = jax.random.split(jax.random.fold_in(key, _BEAM_STREAM), 3)
@@ -307,9 +404,10 @@ def simulate(
     *,
     first: ArrayLike = 0,
     dtype: DTypeLike = jnp.complex64,
-) -> tuple[Complex[Array, "realizations ... rx tx"], AnyObservation]:
+) -> tuple[Complex[Array, "realizations ... rx tx"], Any]:
     """Draw channels and observe them. Works under `jit`, with `realizations` static.
 
+    The observation is an `Observation`, a `BeamObservation` or, of a slot, a `GridObservation`.
     Realization i of a key is the same in any batch; `first` numbers the first one returned.
     `dtype=jnp.complex128` gives the same draws in double precision, under JAX's x64 mode.
     """
@@ -317,14 +415,21 @@ def simulate(
         whole_number("first", first, least=0)
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         raise ValueError(f"dtype must be complex64 or complex128, not {jnp.dtype(dtype)}.")
+    if scenario.blocks and scenario.noise_cov:
+        raise ValueError(
+            "A GridObservation cannot state a covariance. Leave noise_cov out, or use evaluate."
+        )
     return _simulate(key, scenario, first, whole_number("realizations", realizations), dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _simulate(
     key: Array, scenario: Scenario, first: ArrayLike, count: int, dtype: DTypeLike
-) -> tuple[Array, AnyObservation]:
-    realization = functools.partial(draw_realization, scenario=scenario, dtype=dtype)
+) -> tuple[Array, Any]:
+    def realization(key: Array) -> tuple[Array, Any]:
+        channel, observation = draw_realization(key, scenario, dtype=dtype)
+        return channel, observation.as_grid() if isinstance(observation, GridBeams) else observation
+
     # A loop, not vmap: each realization then rounds alike whatever the size of the batch.
     return jax.lax.map(realization, realization_keys(key, first, count))
 
@@ -335,4 +440,4 @@ def simulate_paths(
     """The paths behind the channels that `simulate` draws from the same arguments."""
     keys = realization_keys(key, first, whole_number("realizations", realizations))
     paths = jax.vmap(lambda key: realization_paths(key, scenario))(keys)
-    return paths._between(geometry_of(scenario))
+    return paths._between(_drawn_on(scenario))
