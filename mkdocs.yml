@@ -35,6 +35,7 @@ nav:
       - docs/outputs.md
       - docs/training.md
       - docs/architecture.md
+      - CHANGELOG.md
   - Results:
       - docs/learned.md
       - docs/reproduction.md

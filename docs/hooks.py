@@ -23,7 +23,7 @@ _RECORDS = (
 def on_files(files: Files, config: Any) -> Files:
     """The README, the manual, and whatever they link to."""
     kept = [file for file in files if file.src_dir != config.docs_dir]  # the theme's
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    pages = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
     linked = {path for page in pages for path in _targets(page)}
     folders = {path for path in linked if path.is_dir()}
     inside = {path for folder in folders for path in folder.iterdir() if path.is_file()}
@@ -73,6 +73,8 @@ def _reference() -> str:
 def _imported(source: str) -> list[str]:
     """Where each public name of a module is defined."""
     tree = ast.parse((ROOT / "jaxmc" / source).read_text(encoding="utf-8"))
-    imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
-    homes = {alias.name: node.module for node in imports for alias in node.names}
+    imports = [node for node in tree.body if isinstance(node, ast.ImportFrom) and node.module]
+    homes = {
+        alias.name: "jaxmc." * node.level + node.module for node in imports for alias in node.names
+    }
     return [f"{homes[name]}.{name}" for name in sorted(homes, key=str.lower) if name[0] != "_"]

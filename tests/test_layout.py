@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,12 @@ def test_imports_run_only_down_the_layers(folder):
         and level(node.module) < ORDER.index(folder)
     ]
     assert not upward
+
+
+def test_nothing_private_of_jax_or_flax_is_used():
+    private = re.compile(
+        r"\b(jax|jaxlib|jnp|flax|nnx|optax)(\.\w+)*(\.| import (\w+, )*)_(?!_)|\b_src\b"
+    )
+    assert private.search("from jax._src import core") and private.search("jax.lax._x")
+    sources = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    assert not [path.name for path, text in sources.items() if private.search(text)]

@@ -2,13 +2,11 @@
 
 import contextlib
 import sys
-import threading
-import time
 from collections.abc import Callable, Iterator
 
 from jaxmc.runtime.compiling import on_compilation
 
-_QUIET_SECONDS, _REDRAW_SECONDS, _BAR = 1.5, 0.2, 24
+_QUIET_SECONDS = 1.5
 
 
 def _is_watched() -> bool:
@@ -24,25 +22,32 @@ def progress_line(total: int) -> Iterator[Callable[[int], None]]:
     if not _is_watched():
         yield lambda _: None
         return
-    lock, shown, done, due = threading.Lock(), "", 0, time.monotonic() + _QUIET_SECONDS
+    from rich.console import Console  # slow to import
+    from rich.progress import BarColumn, Progress
 
-    def show(text: str) -> None:
-        nonlocal shown
-        # Only a carriage return, since notebooks know no other way to move the cursor.
-        with lock:
-            if text != shown:
-                print(f"\r{text:{len(shown)}}\r", end="", file=sys.stderr, flush=True)
-                shown = text
+    line = Progress(
+        "jaxmc:",
+        BarColumn(12),
+        "{task.percentage:.0f}% of {task.total:,} channels {task.description}",
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    task = line.add_task("", total=total)
+
+    def compiling() -> None:
+        line.update(task, description="(compiling, once for each link)")
+        line.start()
 
     def advance(count: int) -> None:
-        nonlocal done, due
-        done = min(done + count, total)
-        if time.monotonic() > due:
-            due = time.monotonic() + _REDRAW_SECONDS
-            show(f"jaxmc: [{'#' * (_BAR * done // total):{_BAR}}] {done:,} of {total:,} channels")
+        line.update(task, advance=count, description="")
+        if (line.tasks[0].elapsed or 0) > _QUIET_SECONDS:
+            line.start()
 
     try:
-        with on_compilation(lambda: show("jaxmc: compiling, once for each size and kind of link")):
+        with on_compilation(compiling):
             yield advance
     finally:
-        show("")
+        if line.live.is_started:
+            line.stop()

@@ -3,7 +3,6 @@
 import ipaddress
 import os
 import socket
-import warnings
 
 _BIND_VARIABLE = "JAX_COORDINATOR_BIND_ADDRESS"
 
@@ -17,20 +16,18 @@ def join(address: str, processes: int, number: int) -> None:
     jax.distributed.initialize(address, processes, number, coordinator_bind_address=bind)
 
 
-def _bind_address(address: str) -> str | None:
-    """Where process 0 listens. None leaves it to JAX: its variable, or else every interface."""
-    if os.environ.get(_BIND_VARIABLE):
-        return None
+def _bind_address(address: str) -> str:
+    """Where process 0 listens. Told nothing, JAX would listen on every interface."""
+    if chosen := os.environ.get(_BIND_VARIABLE):
+        return chosen
     host, _, port = address.rpartition(":")
-    if not _is_loopback_only_here(host.strip("[]")):
-        return address
-    warnings.warn(
-        f"This machine takes {host} for its loopback, which other machines cannot reach, so the "
-        f"coordinator listens on every interface. To choose one, set {_BIND_VARIABLE}=IP:{port}. "
-        f"On a single machine, use --coordinator localhost:{port}.",
-        stacklevel=2,
-    )
-    return None
+    if _is_loopback_only_here(host.strip("[]")):
+        raise ValueError(
+            f"This machine takes {host} for its loopback, which other machines cannot reach. Give "
+            f"its address instead, as --coordinator IP:{port} or {_BIND_VARIABLE}=IP:{port}. "
+            f"On a single machine, use --coordinator localhost:{port}."
+        )
+    return address
 
 
 def _is_loopback_only_here(host: str) -> bool:

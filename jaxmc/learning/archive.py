@@ -10,10 +10,7 @@ from jaxmc.files.atomic import atomic_write
 from jaxmc.files.errors import FilePath
 from jaxmc.files.npz import read_npz
 
-# Format 2 changed what the weights of unrolled and constant models mean. Format 3 is that
-# of adaptive models with the alternating step, a staggered frame, or a light or deep context.
-# Format 4 is that of schedules.
-FORMATS = (1, 2, 3, 4)
+FORMAT = 5  # of models and checkpoints; see `stored_architecture`
 
 
 def write_archive(
@@ -30,7 +27,7 @@ def write_archive(
 
 
 def read_archive(
-    path: FilePath, content: str, newest: int = FORMATS[-1], others: Mapping[str, int] | None = None
+    path: FilePath, content: str, newest: int = FORMAT, others: Mapping[str, int] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """`others` are further kinds of content that will do, each with its newest format."""
     try:

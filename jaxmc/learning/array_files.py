@@ -16,8 +16,6 @@ from jaxmc.link.geometry.band import Band
 Arrays = tuple[AntennaArray, AntennaArray]
 CONTENT = "pair of arrays"
 NEWEST = 2
-# What format 2 of arrays and sites added. A file without any of it is written in format 1.
-_SINCE_FORMAT_2 = {"independent", "band", "snapshots", "near_field"}
 _ENDS = "rx", "tx"
 _OPTIONS = "shape", "spacing", "polarizations", "order"
 _TABLES = "positions", "responses", "gains"
@@ -28,16 +26,12 @@ def save_arrays(arrays: tuple[ArraySize, ArraySize], path: FilePath) -> None:
     if not isinstance(arrays, tuple | list) or len(arrays) != 2:
         raise ValueError("Call save_arrays((rx_array, tx_array), path).")
     header, tables = packed((as_array("rx", arrays[0]), as_array("tx", arrays[1])))
-    write_archive(path, CONTENT, header, tables, format_of(header))
+    write_archive(path, CONTENT, header, tables, NEWEST)
 
 
 def load_arrays(path: FilePath) -> Arrays:
     """Read the (rx_array, tx_array) that `save_arrays` or `jaxmc calibrate` wrote."""
     return unpacked(*read_archive(path, CONTENT, newest=NEWEST), path)
-
-
-def format_of(header: dict[str, Any]) -> int:
-    return NEWEST if _SINCE_FORMAT_2 & {*header, *header["rx"], *header["tx"]} else 1
 
 
 def packed_axes(geometry: Geometry) -> dict[str, Any]:

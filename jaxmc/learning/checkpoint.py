@@ -1,15 +1,22 @@
 """All that a killed training run needs to reach the same result."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.files.errors import FilePath
-from jaxmc.learning.archive import FORMATS, check_arrays, read_archive, write_archive
+from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, write_archive
+from jaxmc.learning.model import Architecture
+from jaxmc.learning.storage import stored_architecture
 
 START = "starting weights"  # a key of the identity
 _REMEDY = "Delete it to start again, or choose another output."
+# Before format 5, a checkpoint lacks the ranges of the model that it fine-tunes. These are the
+# ranges of the polynomial models that once shipped.
+_FORMAT_1_RANGES = {"snr_db": (0, 30), "sampling": (300 / 4096, 2000 / 4096)}
 
 
 class Checkpoint(NamedTuple):
@@ -26,35 +33,44 @@ class Checkpoint(NamedTuple):
         leaves = jax.tree.leaves((self.weights, self.best, self.optimiser))
         return {f"array{number}": np.asarray(leaf) for number, leaf in enumerate(leaves)}
 
-    def save(self, path: FilePath, identity: dict[str, Any], version: int) -> None:
+    def save(self, path: FilePath, identity: dict[str, Any], architecture: Architecture) -> None:
         header = {name: getattr(self, name) for name in ("step", "history", "recent")}
-        write_archive(path, "checkpoint", header | {"identity": identity}, self.arrays(), version)
+        header |= {"identity": identity, "architecture": architecture._asdict()}
+        write_archive(path, "checkpoint", header, self.arrays(), FORMAT)
 
 
-def _read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+@contextlib.contextmanager
+def _opened(path: FilePath) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     try:
-        return read_archive(path, "checkpoint")
+        content = read_archive(path, "checkpoint")
     except ValueError as error:
         raise ValueError(f"{error} {_REMEDY}") from None
+    try:
+        yield content
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"The checkpoint {path} is damaged: {error}. {_REMEDY}") from None
 
 
 class Origin(NamedTuple):
     """How a run began, which a later release must follow to end it alike."""
 
-    version: int = FORMATS[-1]
-    starting_digest: str | None = None
+    architecture: dict[str, Any]  # those of its fields that the checkpoint knows
+    identity: dict[str, Any]
 
     @classmethod
     def of(cls, path: FilePath) -> "Origin":
-        header = _read(path)[0]
-        identity = header.get("identity")
-        return cls(header["format"], identity.get(START) if isinstance(identity, dict) else None)
+        with _opened(path) as (header, _):
+            identity, version = dict(header["identity"]), header["format"]
+            stored = header["architecture"] if version >= 5 else identity | _FORMAT_1_RANGES
+            fields = stored_architecture(stored, version)._asdict()
+            if version < 5 and not fields["polynomial"]:
+                del fields["snr_db"], fields["sampling"]
+            return cls(fields, identity)
 
 
 def load_checkpoint(path: FilePath, fresh: Checkpoint, identity: dict[str, Any]) -> Checkpoint:
     """The saved state of the run that `identity` describes and that started as `fresh`."""
-    header, arrays = _read(path)
-    try:
+    with _opened(path) as (header, arrays):
         saved = header["identity"]
         changed = [name for name in saved | identity if saved.get(name) != identity.get(name)]
         if not changed:
@@ -62,8 +78,6 @@ def load_checkpoint(path: FilePath, fresh: Checkpoint, identity: dict[str, Any])
             leaves = [arrays[name] for name in fresh.arrays()]
             parts = jax.tree.unflatten(jax.tree.structure(fresh[3:]), leaves)
             return Checkpoint(int(header["step"]), header["history"], header["recent"], *parts)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"The checkpoint {path} is damaged: {error}. {_REMEDY}") from None
     raise ValueError(
         f"The checkpoint {path} is of a run with other {', '.join(changed)}. {_REMEDY}"
     )

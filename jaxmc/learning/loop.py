@@ -16,15 +16,14 @@ from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.backup import keeping_other_work
 from jaxmc.files.errors import FilePath
 from jaxmc.files.output import check_place
-from jaxmc.learning.archive import FORMATS
 from jaxmc.learning.checkpoint import START, Checkpoint, Origin, load_checkpoint
 from jaxmc.learning.examples import TRAINING, VALIDATION, Gradients, Source, Task, sources_of
 from jaxmc.learning.loss import Loss, checked_loss, loss_name
-from jaxmc.learning.model import SINCE_FORMAT_3, Architecture, Model
+from jaxmc.learning.model import FORM, SINCE_FORMAT_3, Architecture, Model
 from jaxmc.learning.recipe import BEYOND_THE_PAPER, Recipe
 from jaxmc.learning.search import Objective, best_table
 from jaxmc.learning.start import digest, recipe_and_start
-from jaxmc.learning.storage import save_model
+from jaxmc.learning.storage import SHIPPED_MODELS, save_model
 from jaxmc.link.geometry.arrays import AntennaArray, array_shape
 from jaxmc.runtime.processes import check_same_progress, is_leader
 
@@ -61,7 +60,7 @@ def train(
     with jax.enable_x64(False):
         saved = Path(f"{out}.checkpoint")
         resuming = out is not None and saved.exists()
-        run = _Run(recipe, options, loss, Origin.of(saved) if resuming else Origin())
+        run = _Run(recipe, options, loss, Origin.of(saved) if resuming else None)
         if out is None:
             return run.finish(run.fresh(), None, progress)
         if is_leader():
@@ -92,12 +91,12 @@ def untrained(kind: str = "unrolled", *, layers: int = 20, **options: Any) -> Mo
     recipe = Recipe.load(None, options | {"kind": kind, "layers": layers})
     if recipe.start is not None:
         raise ValueError("An untrained model has no start. Use load_model for a stored one.")
-    architecture = _architecture(recipe, sources_of(recipe), FORMATS[-1])
+    architecture = _architecture(recipe, sources_of(recipe))
     return Model(architecture, architecture.initial_weights(recipe.seed))
 
 
-def _architecture(recipe: Recipe, sources: list[Source], version: int) -> Architecture:
-    return recipe.architecture(None if recipe.channels is None else sources[0].geometry, version)
+def _architecture(recipe: Recipe, sources: list[Source]) -> Architecture:
+    return recipe.architecture(None if recipe.channels is None else sources[0].geometry)
 
 
 class _DivergenceError(ValueError):
@@ -108,24 +107,28 @@ class _Run:
     """What stays fixed while a recipe trains."""
 
     def __init__(
-        self, path: FilePath | None, options: dict[str, Any], loss: Loss | None, origin: Origin
+        self,
+        path: FilePath | None,
+        options: dict[str, Any],
+        loss: Loss | None,
+        origin: Origin | None,
     ) -> None:
-        version = origin.version
-        recipe, start = recipe_and_start(path, options, origin.starting_digest)
+        recipe, start = recipe_and_start(path, options, origin)
         self.recipe, self.sources = recipe, sources_of(recipe)
-        if start is None:
-            self.architecture = _architecture(recipe, self.sources, version)
-            weights = self.architecture.initial_weights(recipe.seed)
-            if self.architecture.steered:
-                weights = UnrolledNetwork.made_relative(weights)
-        else:
-            self.architecture, weights = start._architecture, start.weights
-            wanted = _architecture(recipe, self.sources, version)
-            if wanted.threshold_network:
-                self.architecture = self.architecture._replace(version=wanted.version)
-                weights = self.architecture.initial_weights(recipe.seed) | weights
-        self.searches = recipe.kind == "constant" and start is None and version > 1
-        self.version = self.architecture.version
+        self.architecture = _architecture(recipe, self.sources)
+        if start is not None:
+            delays = start._architecture.reads_delays or self.architecture.reads_delays
+            self.architecture = start._architecture._replace(reads_delays=delays)
+        if origin and origin.architecture["kind"] == recipe.kind:
+            form = {name: origin.architecture[name] for name in FORM}
+            self.architecture = self.architecture._replace(**form)
+        weights = self.architecture.initial_weights(recipe.seed)
+        if start is not None:
+            weights |= start.weights
+        elif self.architecture.steered:
+            weights = UnrolledNetwork.made_relative(weights)
+        polynomial = self.architecture.polynomial
+        self.searches = recipe.kind == "constant" and start is None and not polynomial
         self.initial, unravel = ravel_pytree(weights)
         self.unravel = jax.jit(unravel)
         shares = np.array([source.weight for source in self.sources], float)
@@ -135,12 +138,14 @@ class _Run:
             "channel data": self.sources[0].fingerprint(),
             START: start and digest(weights),
         }
+        if origin and recipe.start in SHIPPED_MODELS:
+            self.identity[START] = origin.identity.get(START)
         self.criterion = "validation_nmse_db"
         if loss is not None:
             self.options["loss"], self.criterion = loss_name(loss), "validation_loss"
             loss, self.identity["loss"] = checked_loss(loss, self.sources[0].geometry.channel_shape)
         self.task = Task(self.architecture, loss, recipe.rematerialises())
-        self.optimiser = _adam(recipe.rate(self.version), recipe.steps)
+        self.optimiser = _adam(recipe.rate(polynomial), recipe.steps)
         self.update = jax.jit(self._update)
 
     def fresh(self) -> Checkpoint:
@@ -163,7 +168,7 @@ class _Run:
             if due:
                 state = self._validate(state)
             if saved and (due or time.monotonic() > last_saved + _CHECKPOINT_SECONDS):
-                state.save(saved, self.identity, self.version)
+                state.save(saved, self.identity, self.architecture)
                 last_saved = time.monotonic()
             if progress:
                 score = state.history[-1]["validation_nmse_db"]

@@ -45,26 +45,27 @@ class Architecture(NamedTuple):
     controller: bool
     snr_db: Range
     sampling: Range
-    version: int = 1  # the format that gives the weights their meaning
     alternating: bool = False
     staggered: bool = False
+    polynomial: bool = False  # the weights are coefficients, as in `PolynomialNetwork`
+    reads_delays: bool = False  # of a band or a series, to set its thresholds
 
     @property
     def steered(self) -> bool:
-        return self.kind == "unrolled" and self.version > 1
+        return self.kind == "unrolled" and not self.polynomial
 
     @property
     def threshold_network(self) -> type[ThresholdNetwork] | None:
         """The network that sets its thresholds from maps of energies."""
         if self.context == "deep":
             return AngleThresholds
-        return DelayThresholds if self.kind == "adaptive" and self.version == 2 else None
+        return DelayThresholds if self.reads_delays else None
 
     @property
     def _open_loop(self) -> type[PolynomialNetwork]:
         if self.kind == "schedule":
             return ScheduleNetwork
-        return TableNetwork if self.version > 1 else PolynomialNetwork
+        return PolynomialNetwork if self.polynomial else TableNetwork
 
     def layout(self) -> Layout:
         if self.kind == "adaptive":
@@ -86,12 +87,8 @@ class Architecture(NamedTuple):
         return self._open_loop(weights, self.layers, self.snr_db, self.sampling, self.rank)
 
 
-RECIPE_FIELDS = tuple(name for name in Architecture._fields if name != "version")
-
-
-def stored_fields(version: int) -> tuple[str, ...]:
-    """Those that a file of this format names. The others keep their defaults."""
-    return tuple(name for name in RECIPE_FIELDS if name not in SINCE_FORMAT_3 or version >= 3)
+FORM = "polynomial", "reads_delays"  # the fields that no recipe states
+RECIPE_FIELDS = tuple(name for name in Architecture._fields if name not in FORM)
 
 
 def _fingerprint(weights: Weights) -> str | None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxmc.estimators.admm.operating_point import Range
 from jaxmc.files.toml import read_toml
-from jaxmc.learning.archive import FORMATS
 from jaxmc.learning.model import KINDS, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture
 from jaxmc.link.checks import check_choice, check_positive, check_seed, whole_number, without_torch
 from jaxmc.link.geometry import Geometry
@@ -118,7 +117,7 @@ class Recipe:
             raise ValueError(
                 f'context must be true, false, "light" or "deep", not {self.context!r}.'
             )
-        if self._needs_format_3 and self.kind != "adaptive":
+        if self._is_extended and self.kind != "adaptive":
             raise ValueError(
                 f"alternating, staggered and a named context are for adaptive models, not "
                 f"{self.kind} ones."
@@ -145,7 +144,7 @@ class Recipe:
         _range("snr_db", self.snr_db)
 
     @property
-    def _needs_format_3(self) -> bool:
+    def _is_extended(self) -> bool:
         return bool(self.alternating or self.staggered) or isinstance(self.context, str)
 
     @classmethod
@@ -215,32 +214,28 @@ class Recipe:
             raise ValueError(f"sampling must be above 0 and at most 1, not {self.sampling!r}.")
         return low, high
 
-    def architecture(
-        self, geometry: Geometry | None = None, version: int = FORMATS[-1]
-    ) -> Architecture:
-        """As files of that format mean it. `geometry` is that of a user's channels."""
+    def architecture(self, geometry: Geometry | None = None) -> Architecture:
+        """`geometry` is that of a user's channels."""
         links = [link for link, _ in self.links()]
         geometries = [geometry or geometry_of(link.scenario()) for link in links]
         shares = list(map(Recipe.sampling_range, links, geometries))
-        reads_delays = self.context and any(each.outer for each in geometries)
-        # The lowest format that holds the model, so that earlier releases read all they can.
-        version = min(version, 2) if self.kind != "adaptive" or reads_delays else 1
+        plain_context = self.kind == "adaptive" and bool(self.context) and not self._is_extended
         fields: dict[str, Any] = {name: getattr(self, name) for name in RECIPE_FIELDS}
         return Architecture(**fields)._replace(
             snr_db=_range("snr_db", [link.snr_range() for link in links]),
             sampling=_range("sampling", shares),
-            version=4 if self.kind == "schedule" else 3 if self._needs_format_3 else version,
+            reads_delays=plain_context and any(each.outer for each in geometries),
         )
 
     def snr_range(self) -> Range:
         return _range("snr_db", self.snr_db)
 
-    def rate(self, version: int) -> float:
+    def rate(self, polynomial: bool) -> float:
         # Draws from one point agree on the gradient, so a long run can start with longer steps.
         one_point = all(np.size(x) == 1 for x in (self.pilots, self.sampling, self.snr_db))
-        usual = 3e-3 if self.kind == "adaptive" else 0.3 if one_point and self.steps >= 200 else 0.1
-        if version > 1:
-            usual = _RATES[self.kind]
+        usual = _RATES[self.kind]
+        if polynomial:
+            usual = 0.3 if one_point and self.steps >= 200 else 0.1
         return self.learning_rate or (usual if self.start is None else usual / 4)
 
     def rematerialises(self) -> bool:

@@ -10,7 +10,7 @@ from jaxmc.estimators.gaussian.gaussian import FINEST
 from jaxmc.estimators.gaussian.shared_spectrum import Atoms, can_turn
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, write_archive
-from jaxmc.learning.array_files import format_of, packed, packed_axes, unpacked, unpacked_axes
+from jaxmc.learning.array_files import NEWEST, packed, packed_axes, unpacked, unpacked_axes
 from jaxmc.learning.site import Site
 from jaxmc.link.checks import whole_number
 from jaxmc.link.geometry.geometry import Geometry, check_band_size
@@ -28,7 +28,7 @@ def save_site(site: Site, path: FilePath) -> None:
         header["block_width"] = site._atoms
         tables |= {name: np.asarray(part) for name, part in site._layout._asdict().items()}
     tables["spectrum"] = np.asarray(site.spectrum, np.float32)
-    write_archive(path, CONTENT, header, tables, format_of(header))
+    write_archive(path, CONTENT, header, tables, NEWEST)
 
 
 def _stored_atoms(header: dict[str, Any], _: Any, link: Geometry) -> tuple[Any, ...]:

@@ -1,7 +1,6 @@
 """The model that a fine-tuning starts from."""
 
 import hashlib
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.files.errors import FilePath
+from jaxmc.learning.checkpoint import Origin
 from jaxmc.learning.model import RECIPE_FIELDS, Model
 from jaxmc.learning.recipe import Recipe
-from jaxmc.learning.storage import load_model, superseded_model
+from jaxmc.learning.storage import SHIPPED_MODELS, load_model
 
 _STRUCTURE = tuple(name for name in RECIPE_FIELDS if name not in ("snr_db", "sampling"))
 
@@ -21,40 +21,24 @@ def digest(weights: Weights) -> str:
 
 
 def recipe_and_start(
-    path: FilePath | None, options: dict[str, Any], resumed_digest: str | None
+    path: FilePath | None, options: dict[str, Any], origin: Origin | None
 ) -> tuple[Recipe, Model | None]:
-    """The recipe, with the structure of the model that it fine-tunes, and that model.
-
-    A shipped name means its superseded model where the checkpoint or the options fit only that.
-    """
+    """The recipe, with the structure of the model that it fine-tunes, and that model."""
     recipe = Recipe.load(path, options)
     if recipe.start is None:
         return recipe, None
-    start, earlier = load_model(recipe.start), superseded_model(recipe.start)
+    start = load_model(recipe.start)
     if not isinstance(start, Model):
         raise ValueError(f"{recipe.start} is a site, which has no weights to fine-tune.")
-    if earlier is not None and digest(earlier.weights) == resumed_digest:
-        start = earlier
-    continued, conflict = _continuing(start, path, options)
-    if conflict is None:
-        return continued, start
-    if earlier is not None:
-        continued, also = _continuing(earlier, path, options)
-        if also is None:
-            warnings.warn(
-                f"The shipped {recipe.start} has {conflict}, so this run starts from an earlier "
-                "one that fits your options. Drop that option to start from the current one.",
-                stacklevel=4,
-            )
-            return continued, earlier
-    raise ValueError(f"The start model has {conflict}, which fine-tuning keeps. Drop that option.")
-
-
-def _continuing(
-    start: Model, path: FilePath | None, options: dict[str, Any]
-) -> tuple[Recipe, str | None]:
-    """The recipe over the model's structure, and the first part of that which it changes."""
+    if origin and recipe.start in SHIPPED_MODELS and origin.identity.get("start") == recipe.start:
+        # An upgrade may have replaced that model. The checkpoint needs only its shapes.
+        architecture = start._architecture._replace(**origin.architecture)
+        start = Model(architecture, architecture.initial_weights(0))
     structure = {name: getattr(start._architecture, name) for name in _STRUCTURE}
     recipe = Recipe.load(path, options, defaults=structure)
-    changed = (f"{name} = {x}" for name, x in structure.items() if getattr(recipe, name) != x)
-    return recipe, next(changed, None)
+    for name, value in structure.items():
+        if getattr(recipe, name) != value:
+            raise ValueError(
+                f"The start model has {name} = {value}, which fine-tuning keeps. Drop that option."
+            )
+    return recipe, start

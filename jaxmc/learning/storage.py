@@ -11,9 +11,9 @@ from jaxmc.estimators.auto.gate import GATE_LAYOUT
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.files.errors import FilePath
 from jaxmc.learning import site_files
-from jaxmc.learning.archive import check_arrays, read_archive, write_archive
+from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, write_archive
 from jaxmc.learning.array_files import NEWEST
-from jaxmc.learning.model import Model, stored_fields
+from jaxmc.learning.model import FORM, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture, Model
 from jaxmc.learning.recipe import Recipe
 from jaxmc.learning.site import Site
 
@@ -36,11 +36,9 @@ def save_model(model: Model | Site, path: FilePath) -> None:
         return site_files.save_site(model, path)
     if not isinstance(model, Model):
         raise ValueError(f"Call save_model(model, path) with a Model, not {type(model).__name__}.")
-    architecture = model._architecture
-    fields = {name: getattr(architecture, name) for name in stored_fields(architecture.version)}
-    header = {"architecture": fields} | model._provenance
+    header = {"architecture": model._architecture._asdict()} | model._provenance
     weights = {name: np.asarray(array, np.float32) for name, array in model.weights.items()}
-    write_archive(path, "model", header, weights, architecture.version)
+    write_archive(path, "model", header, weights, FORMAT)
 
 
 def load_model(path: FilePath) -> Any:
@@ -51,12 +49,6 @@ def load_model(path: FilePath) -> Any:
 @functools.cache
 def _shipped_model(name: str) -> Model:
     return _read_model(SHIPPED_FOLDER / f"{name}.npz")
-
-
-def superseded_model(name: FilePath) -> Model | None:
-    """What an earlier release shipped under this name, if that was another model."""
-    path = SHIPPED_FOLDER / "superseded" / f"{name}.npz"
-    return _read_model(path) if name in SHIPPED_MODELS and path.exists() else None
 
 
 def shipped_auto() -> Auto:
@@ -81,14 +73,25 @@ def _read_only(weights: Weights) -> Weights:
     return dict(weights)
 
 
+def stored_architecture(fields: dict[str, Any], version: int) -> Architecture:
+    """From a header's fields. Before format 5, the format's number stood for some of them."""
+    if version < 5:
+        form = {
+            "polynomial": version == 1 and fields["kind"] != "adaptive",
+            "reads_delays": version == 2 and fields["kind"] == "adaptive",
+        }
+        fields = dict.fromkeys(SINCE_FORMAT_3, False) | fields | form
+    # A recipe checks each field, and caps the sizes, before any network is built.
+    architecture = Recipe(**{name: fields[name] for name in RECIPE_FIELDS}).architecture()
+    return architecture._replace(**{name: fields[name] is True for name in FORM})  # type: ignore[arg-type]
+
+
 def _read_model(path: FilePath) -> Any:
     header, weights = read_archive(path, "model", others={site_files.CONTENT: NEWEST})
     if header["content"] == site_files.CONTENT:
         return site_files.stored_site(header, weights, shipped_auto(), path)
     try:
-        # A recipe checks each field, and caps the sizes, before any network is built.
-        fields = {name: header["architecture"][name] for name in stored_fields(header["format"])}
-        architecture = Recipe(**fields).architecture()._replace(version=header["format"])
+        architecture = stored_architecture(header["architecture"], header["format"])
         check_arrays(weights, architecture.layout())
     except (KeyError, TypeError, ValueError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)

@@ -75,28 +75,21 @@ one_blas_thread = _BlasLimit()
 
 def run_on_cores(task: Callable[[int], None], count: int, workers: int) -> None:
     """Call `task` on 0 .. count - 1. An error or an interrupt stops the remaining tasks."""
-    numbers, lock, stop = iter(range(count)), threading.Lock(), threading.Event()
     callers_settings = this_threads_settings()
 
-    def work(before_task: Callable[[], None] = lambda: None) -> None:
-        try:
-            with callers_settings():
-                while not stop.is_set():
-                    with lock:
-                        number = next(numbers, None)
-                    if number is None:
-                        return
-                    before_task()
-                    task(number)
-        except BaseException:
-            stop.set()
-            raise
+    def work(number: int) -> None:
+        with callers_settings():
+            task(number)
 
-    with one_blas_thread() as hold_limit, ThreadPoolExecutor(workers, "jaxmc") as pool:
-        others = [pool.submit(work) for _ in range(min(workers, count) - 1)]
-        work(hold_limit)
-        for other in others:
-            other.result()
+    pool = ThreadPoolExecutor(workers, "jaxmc")
+    # A lone worker is the caller, whose thread a user's method may depend on.
+    run_each = pool.map if min(workers, count) > 1 else map
+    with one_blas_thread() as hold_limit:
+        try:
+            for _ in run_each(work, range(count)):
+                hold_limit()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @functools.cache

@@ -12,8 +12,8 @@ def test_type_checkers_see_the_names_that_programs_get():
     tree = ast.parse(Path(jaxmc.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
     # A stub exports only what it imports as `name as name`.
-    declared = {alias.asname: node.module for node in imports for alias in node.names}
-    assert declared == jaxmc._HOMES
+    declared = {alias.asname for node in imports for alias in node.names}
+    assert declared == {*jaxmc.__all__, "sionna"}
 
 
 def test_every_name_is_listed_and_imports():

@@ -78,10 +78,10 @@ class Terminal(io.StringIO):
 @pytest.mark.parametrize(("stream", "side"), [(Terminal, 5), (io.StringIO, 6)])
 def test_only_a_terminal_sees_the_compilation_and_the_progress(monkeypatch, stream, side):
     monkeypatch.setattr(sys, "stderr", stream())
-    for name in "_QUIET_SECONDS", "_REDRAW_SECONDS":
-        monkeypatch.setattr(progress, name, -1)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
     jaxmc.estimate(jaxmc.Observation(np.ones((900, side, 7)), np.ones((side, 7))), "ls")
     shown = sys.stderr.getvalue()
     watched = stream is Terminal
-    assert ("compiling" in shown, "900 of 900 channels" in shown) == (watched, watched)
-    assert not shown.rstrip("\r").rpartition("\r")[2].strip()
+    assert ("compiling" in shown, "100% of 900 channels" in shown) == (watched, watched)
+    assert shown.endswith("\x1b[2K") if watched else not shown  # which erases the line

@@ -141,13 +141,13 @@ def bound(monkeypatch):
 def test_the_coordinator_listens_where_the_others_will_call(bound, monkeypatch):
     for address in "127.0.0.1:9", "[::1]:9", "localhost:9", "node:9":
         assert bound(address) == address
-    with pytest.warns(UserWarning, match="JAX_COORDINATOR_BIND_ADDRESS=IP:9"):
-        assert bound("debian:9") is None
+    with pytest.raises(ValueError, match="JAX_COORDINATOR_BIND_ADDRESS=IP:9"):
+        bound("debian:9")
     assert bound("debian:9", number=1) is None
     with pytest.raises(ValueError, match="'typo', which is unknown"):
         bound("typo:9")
     monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "127.0.0.1:9")
-    assert bound("node:9") is bound("debian:9") is None
+    assert bound("node:9") == bound("debian:9") == "127.0.0.1:9"
 
 
 def test_sigterm_ends_a_process_of_a_cluster(launch):

@@ -8,6 +8,8 @@ import pytest
 from helpers import arrays_in, relative_error, slow
 
 import jaxmc
+from jaxmc.learning.archive import FORMAT, read_archive
+from jaxmc.learning.checkpoint import Origin
 from jaxmc.learning.examples import TRAINING, VALIDATION, sources_of
 from jaxmc.learning.loop import _recorded
 from jaxmc.learning.recipe import Recipe
@@ -94,6 +96,7 @@ def test_a_model_file_round_trips_with_its_recipe(tmp_path, small, trained):
         ("format3", "adaptive-light"),
         ("format3", "adaptive-deep"),
         ("format4", "schedule"),
+        ("format5", "schedule"),
     ],
 )
 def test_stored_models_give_the_estimates_that_they_gave(folder, name):
@@ -117,8 +120,9 @@ def test_a_stored_checkpoint_resumes_even_if_interrupted_again(tmp_path, folder)
     assert jaxmc.load_model(out).weights.keys() == expected.weights.keys()
 
 
-def test_a_stored_checkpoint_of_a_schedule_resumes(tmp_path):
-    samples = SAMPLES.with_name("format4")
+@pytest.mark.parametrize("folder", ["format4", "format5"])
+def test_a_stored_checkpoint_of_a_schedule_resumes(tmp_path, folder):
+    samples = SAMPLES.with_name(folder)
     (tmp_path / "m.checkpoint").write_bytes((samples / "step12.ckpt").read_bytes())
     resumed, steps = resume(tmp_path / "m", kind="schedule", **TINY)
     assert steps[0] == 13
@@ -148,11 +152,28 @@ def test_a_fine_tuning_of_a_model_since_replaced_resumes(tmp_path, start):
     assert resumed.history[-1]["validation_nmse_db"] == pytest.approx(expected, abs=0.05)
 
 
-def test_options_that_fit_only_a_superseded_start_still_work():
-    with pytest.warns(UserWarning, match="starts from an earlier one"):
-        recipe, start = recipe_and_start(None, {"start": "fast", "layers": 5}, None)
-    assert (recipe.layers, start.recipe["layers"], recipe.context) == (5, 5, False)
+def test_options_that_change_the_start_are_refused():
+    with pytest.raises(ValueError, match="has layers = 3"):
+        recipe_and_start(None, {"start": "fast", "layers": 5}, None)
     assert recipe_and_start(None, {"start": "fast"}, None)[1] is jaxmc.load_model("fast")
+
+
+def test_a_checkpoint_knows_the_ranges_of_a_start_since_replaced():
+    origin = Origin.of(SAMPLES / "from_unrolled.ckpt")
+    found = recipe_and_start(None, {"start": "unrolled"}, origin)[1]._architecture
+    assert (found.snr_db, found.sampling) == ((0, 30), (0.0732421875, 0.48828125))
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [SAMPLES / "unrolled.npz", SAMPLES / "adaptive.npz", "constant", "wideband", "fast"],
+)
+def test_a_model_of_any_format_is_saved_in_the_newest(tmp_path, stored):
+    jaxmc.save_model(model := jaxmc.load_model(stored), tmp_path / "m")
+    again = jaxmc.load_model(tmp_path / "m")
+    assert read_archive(tmp_path / "m", "model")[0]["format"] == FORMAT
+    assert (again._architecture, again.recipe) == (model._architecture, model.recipe)
+    assert_same_weights(again, model)
 
 
 def test_a_format_1_model_can_be_fine_tuned(tmp_path):
@@ -237,7 +258,7 @@ DAMAGE = {
     "Cannot load": lambda p: p.write_bytes(pickle.dumps({"weights": 1})),
     "not a jaxmc model": lambda p: np.savez(p, x=np.ones(3)),
     "holds a checkpoint": lambda p: p.write_bytes((SAMPLES / "step12.ckpt").read_bytes()),
-    "Upgrade jaxmc": edited(lambda h, a: h.update(format=5)),
+    "Upgrade jaxmc": edited(lambda h, a: h.update(format=FORMAT + 1)),
     "lacks 'architecture'": edited(lambda h, a: h.pop("architecture")),
     "layers must be at most": edited(lambda h, a: h["architecture"].update(layers=10**9)),
     "in place of": edited(lambda h, a: h["architecture"].update(layers=6)),

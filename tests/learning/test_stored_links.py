@@ -9,6 +9,7 @@ from helpers import arrays_in, relative_error
 import jaxmc
 from jaxmc import AntennaArray
 from jaxmc.learning.archive import read_archive
+from jaxmc.learning.array_files import NEWEST
 
 DATA = Path(__file__).parents[1] / "data"
 SAMPLES = DATA / "format2"
@@ -28,16 +29,10 @@ def test_the_stored_sites_know_their_links():
 
 
 @pytest.mark.parametrize(
-    ("name", "version"),
-    [
-        ("format1/site", 1),
-        ("format1/arrays", 1),
-        ("format2/band_site", 2),
-        ("format2/grid_site", 2),
-        ("format2/arrays", 2),
-    ],
+    "name",
+    ["format1/site", "format1/arrays", "format2/band_site", "format2/grid_site", "format2/arrays"],
 )
-def test_each_is_written_again_as_it_was_in_the_lowest_format(tmp_path, name, version):
+def test_each_is_written_again_as_it_was_in_the_newest_format(tmp_path, name):
     stored, again = DATA / f"{name}.npz", tmp_path / "again"
     if name.endswith("site"):
         jaxmc.save_model(jaxmc.load_model(stored), again)
@@ -45,7 +40,7 @@ def test_each_is_written_again_as_it_was_in_the_lowest_format(tmp_path, name, ve
         jaxmc.save_arrays(jaxmc.load_arrays(stored), again)
     content = "site" if name.endswith("site") else "pair of arrays"
     found, expected = (read_archive(path, content) for path in (again, stored))
-    assert found[0]["format"] == version
+    expected[0]["format"] = NEWEST
     np.testing.assert_equal(found, expected)
 
 

@@ -43,7 +43,7 @@ class PolynomialNetwork:
     """Positive multipliers on the paper's values, which start at 1.
 
     Their logarithms are polynomials in the SNR and the log sampling ratio, held constant outside
-    the trained ranges. With `tied`, all layers share one triple. Format 1 models have this form.
+    the trained ranges. With `tied`, all layers share one triple. Only stored models have this form.
     """
 
     def __init__(
