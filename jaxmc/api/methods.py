@@ -29,7 +29,13 @@ from jaxmc.link.offsets import OffsetNames, offset_names
 Callback = Callable[[AnyObservation], Any]
 Method = str | os.PathLike[str] | Callback
 
-_LEARNED = "adaptive", "scattered", "wideband", "fast", "unrolled", "schedule", "constant"
+
+def _at_any_scale(name: str) -> Estimator:
+    return dataclasses.replace(load_model(name), _any_scale=True)
+
+
+_LEARNED = "adaptive", "scattered", "wideband", "fast", "unrolled"
+_TUNED = "schedule", "constant", "paper-tuned"
 _NAMED: dict[str, Callable[[], Estimator]] = {
     "auto": shipped_auto,
     "gridless": Gridless,
@@ -37,8 +43,8 @@ _NAMED: dict[str, Callable[[], Estimator]] = {
     "gaussian": Gaussian,
     "sbl": lambda: _NAMED["gaussian"](),
     **{name: functools.partial(load_model, name) for name in _LEARNED},
-    "paper": ADMM,
-    "paper-tuned": lambda: load_model("paper-tuned"),
+    "paper": functools.partial(ADMM, _any_scale=True),
+    **{name: functools.partial(_at_any_scale, name) for name in _TUNED},
     "svt": SVT,
     "svt-tuned": TunedSVT,
     "omp": OMP,
@@ -109,7 +115,7 @@ def _lookup(method: str | os.PathLike[str]) -> Estimator:
         if method in _NAMED:
             return _NAMED[method]()
         if cut := re.fullmatch(r"paper-(\d{1,5})", method):
-            return ADMM(iterations=int(cut[1]))
+            return ADMM(iterations=int(cut[1]), _any_scale=True)
     if os.path.exists(method):
         return load_model(method)
     name = os.fspath(method)

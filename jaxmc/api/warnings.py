@@ -66,8 +66,8 @@ def about_input(batch: CheckedBatch, function: Callback, name: str = "") -> None
     if far.mean() > 0.2:
         warn(
             f"This method presumes unit power per entry, but {far.sum()} of {batch.count} channels "
-            f"have a power near {np.median(power[far]):.2g}. Scale values and noise_var, or use "
-            "auto, which works at any scale."
+            f"have a power near {np.median(power[far]):.2g}. Scale values and noise_var, or "
+            "choose a method by its name: those work at any scale."
         )
 
 

@@ -52,7 +52,7 @@ def command(
             "--spacing-hz, and one level of errors, offsets and interference."
         )
     geometry = point.geometry
-    if count * geometry.entries > MAX_ENTRIES:
+    if count * max(geometry.entries, point.scenario._slots) > MAX_ENTRIES:
         raise ValueError(
             f"{count:,} channels pass a file's limit of {MAX_ENTRIES:,} entries. "
             "Write several files, each with its own --seed."

@@ -1,6 +1,7 @@
 """A table of results as LaTeX."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from jaxmc.experiments.defaults import Row
@@ -12,6 +13,7 @@ _ESCAPES = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": "$<$", ">": "$>$", "|": "$|$", "°": r"$^\circ$", "é": r"\'e"}
+    | {'"': r'\texttt{"}', "`": r"\`{}"}
     | {"[": "{[}", "*": "{*}"}  # at the start of a line, the line break before would take them
 )
 
@@ -43,7 +45,8 @@ def tabular(rows: Sequence[Row], score: str) -> str:
 
 
 def _text(text: str) -> str:
-    return printable(text).translate(_ESCAPES)
+    # TeX would join -- into a dash, and two apostrophes into a quotation mark.
+    return re.sub(r"([-'])(?=\1)", r"\1{}", printable(text).translate(_ESCAPES))
 
 
 def _figure(value: float | None, score: str) -> str:

@@ -3,7 +3,8 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from jaxmc.api.methods import Callback, Method, on_radio, resolve
 from jaxmc.api.warnings import warn
@@ -89,7 +90,10 @@ def _on_steady_radio(method: Method, point: Point) -> ComparedMethod:
         folds = tuple(resolve(function, link) for function in fitted)
         return ComparedMethod(folds[0], own_pilots=pilots, folds=folds)
     if not isinstance(method, str) or not (_SPARSE.fullmatch(method) or method == "tssr-fixed"):
-        function = resolve(method, link)
+        function: Any = resolve(method, link)
+        if isinstance(method, str) and getattr(function, "_any_scale", False):
+            # Here the channels' scale is known to be the paper's, and need not be measured.
+            function = replace(function, _any_scale=False)
         if isinstance(function, Estimator):
             name = method if isinstance(method, str) else ""
             if message := function._unmodelled(geometry.channel_shape, None, name):

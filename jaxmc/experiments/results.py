@@ -103,7 +103,7 @@ def table_text(rows: Sequence[Row]) -> str:
     columns = [name for name in rows[0] if name != "nmse_db_by_iteration"]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*columns, "format"])
+    writer.writerow([*map(csv_text, columns), "format"])
     writer.writerows([*(_cell(row[name]) for name in columns), FORMAT] for row in rows)
     return text.getvalue()
 

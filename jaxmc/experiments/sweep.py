@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.experiments.defaults import MOST_PATHS, MOST_REALIZATIONS
+from jaxmc.experiments.defaults import MOST_REALIZATIONS
 from jaxmc.experiments.draws import Point
 from jaxmc.files.channels import read_channels
 from jaxmc.learning.loop import Progress
@@ -115,15 +115,12 @@ def plan_sweep(
     points = [
         Point(dataclasses.replace(s, snr_db=float(s.snr_db)), seed, matrices) for s in checked
     ]
-    if points[0].paths is not None and max(path_counts) > MOST_PATHS:
-        raise ValueError(f"paths must be at most {MOST_PATHS:,}.")
     if len(path_counts) > 1 and points[0].paths is None:
         kind = f"The {link.model} model has" if matrices is None else "Given channels have"
         raise ValueError(f"{kind} no number of paths to sweep. Leave paths out.")
     if realizations is None:
         realizations = 100 if matrices is None else len(matrices)
-    if whole_number("realizations", realizations) > MOST_REALIZATIONS:
-        raise ValueError(f"realizations must be at most {MOST_REALIZATIONS:,}.")
+    whole_number("realizations", realizations, most=MOST_REALIZATIONS)
 
     statistics = {"paths": path_counts if len(path_counts) > 1 else path_counts[0]} | statistics
     described = {name: np.asarray(value).tolist() for name, value in statistics.items()}

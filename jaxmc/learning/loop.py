@@ -24,6 +24,7 @@ from jaxmc.learning.recipe import BEYOND_THE_PAPER, Recipe
 from jaxmc.learning.search import Objective, best_table
 from jaxmc.learning.start import digest, recipe_and_start
 from jaxmc.learning.storage import SHIPPED_MODELS, save_model
+from jaxmc.link.checks import check_size
 from jaxmc.link.geometry.arrays import AntennaArray, array_shape
 from jaxmc.runtime.processes import check_same_progress, is_leader
 
@@ -33,6 +34,7 @@ Progress = Callable[[int, int, str], None]
 
 _VALIDATIONS = 12
 _CHECKPOINT_SECONDS = 5
+_MOST_SLOPES, _MOST_STATES = 2**28, 2**27
 # What a channel that fails outright counts as, so that such weights are never kept.
 _FAILURE_DB, _FAILURE_LOSS = 100.0, 1e30
 
@@ -130,6 +132,12 @@ class _Run:
         polynomial = self.architecture.polynomial
         self.searches = recipe.kind == "constant" and start is None and not polynomial
         self.initial, unravel = ravel_pytree(weights)
+        # Each draw has a gradient of its own, and each layer's state is kept for it.
+        draws, size = max(recipe.batch, recipe.validation), self.initial.size
+        check_size(_MOST_SLOPES, "Lower batch, validation or width.", draws=draws, weights=size)
+        entries = max(source.geometry.entries for source in self.sources)
+        remedy = "Use fewer layers, or train on a smaller link."
+        check_size(_MOST_STATES, remedy, layers=recipe.layers, entries=entries)
         self.unravel = jax.jit(unravel)
         shares = np.array([source.weight for source in self.sources], float)
         self.shares = shares / shares.sum()

@@ -16,7 +16,7 @@ from jaxmc.estimators.admm.operating_point import (
     ScheduleNetwork,
     TableNetwork,
 )
-from jaxmc.estimators.admm.paper import Schedule
+from jaxmc.estimators.admm.paper import Schedule, at_any_scale
 from jaxmc.estimators.admm.unrolled import UnrolledNetwork
 from jaxmc.estimators.base import Estimator, run
 from jaxmc.estimators.networks.adaptive import AdaptiveNetwork, AdaptiveRun, Extensions
@@ -111,6 +111,7 @@ class Model(Estimator):
     weights: Weights = field(metadata=TRACED)
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
     _recorded_weights: str | None = None  # the fingerprint of those that the record describes
+    _any_scale: bool = False
 
     @classmethod
     def _trained(
@@ -174,10 +175,13 @@ class Model(Estimator):
         if self._architecture.steered:
             relative = self.weights["relative"]
             return isinstance(relative, jax.core.Tracer) or bool(relative < 1)
-        return self._architecture.kind != "adaptive"
+        return self._architecture.kind != "adaptive" and not self._any_scale
 
     def _solve(self, problem: Problem, geometry: Geometry) -> Record:
-        return self._architecture.network(self.weights)(problem, geometry)
+        solve = self._architecture.network(self.weights)
+        return (
+            at_any_scale(solve, problem, geometry) if self._any_scale else solve(problem, geometry)
+        )
 
     def _consult(self, problem: Problem, geometry: Geometry, blind: jax.Array) -> AdaptiveRun:
         return self._architecture.network(self.weights)(problem, geometry, blind=blind)

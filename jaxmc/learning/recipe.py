@@ -27,7 +27,14 @@ from jaxmc.simulation.scenario import (
     outer_counts,
 )
 
-_LARGEST = {"layers": 10_000, "width": 1024, "oversampling": 4, "batch": 10**5, "validation": 10**6}
+_LARGEST = {
+    "layers": 10_000,
+    "width": 1024,
+    "oversampling": 4,
+    "batch": 10**5,
+    "validation": 10**6,
+    "steps": 10**9,
+}
 _STATISTICS = ("model", "paths", "spread_deg", "k_factor_db")
 # Keys for links beyond the paper's. A model's record names them only where they are set.
 BEYOND_THE_PAPER = (*BAND_AND_BEAMS, *MOTION, *SLOT, "phase_error_deg", "gain_error_db")
@@ -106,8 +113,7 @@ class Recipe:
                 raise ValueError(f"{name} must be a name, not {type(value).__name__}.")
         check_choice("kind", self.kind, KINDS)
         for name in "layers", "width", "oversampling", "steps", "batch", "validation":
-            if whole_number(name, getattr(self, name)) > _LARGEST.get(name, math.inf):
-                raise ValueError(f"{name} must be at most {_LARGEST[name]}.")
+            whole_number(name, getattr(self, name), most=_LARGEST[name])
         if self.rank is not None:
             whole_number("rank", self.rank)
         for name in "garrote", "controller", *SINCE_FORMAT_3, "remat", "wideband", "time_varying":

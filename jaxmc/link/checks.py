@@ -1,5 +1,6 @@
 """Checks on arguments that may be plain numbers or, under `jit`, tracers."""
 
+import math
 import operator
 from typing import Any
 
@@ -31,7 +32,7 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """`value` as an int, or an error that names it."""
     try:
         number = operator.index(value)
@@ -39,7 +40,16 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
         number = None
     if number is None or isinstance(value, bool) or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {number:,}.")
     return number
+
+
+def check_size(most: int, remedy: str, **factors: int) -> None:
+    """Refuse, before any memory is taken, an array with axes of these lengths."""
+    if math.prod(map(int, factors.values())) > most:
+        parts = (f"{count:,} {name}" for name, count in factors.items())
+        raise ValueError(f"{' times '.join(parts)} is past the limit of {most:,}. {remedy}")
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Complex
 
 from jaxmc.link.batch import aligned, checked
-from jaxmc.link.checks import check_choice, check_snr, whole_number, without_torch
+from jaxmc.link.checks import check_choice, check_size, check_snr, whole_number, without_torch
 from jaxmc.link.geometry.arrays import AntennaArray, ArraySize, as_array
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Link
@@ -22,13 +22,15 @@ from jaxmc.simulation.channels import complex_normal
 from jaxmc.simulation.pilots import noise_variance, realization_keys
 
 CODEBOOKS = ("dft", "random", "switch")
-_MOST_BEAMS, _MOST_BITS = 2**16, 24
+_MOST_BEAMS, _MOST_BITS, _MOST_WEIGHTS = 2**16, 24, 2**26
 
 
 def check_codebook(kind: str, array: AntennaArray, beams: int, bits: int | None) -> None:
     check_choice("The codebook", kind, CODEBOOKS)
     if whole_number("The number of beams", beams) > _MOST_BEAMS:
         raise ValueError(f"There can be at most {_MOST_BEAMS:,} beams, not {beams:,}.")
+    whole_number("The number of elements", array.elements, most=math.isqrt(_MOST_WEIGHTS))
+    check_size(_MOST_WEIGHTS, "Ask for fewer beams.", elements=array.elements, beams=beams)
     if bits is not None and whole_number("The phase shifters' bits", bits) > _MOST_BITS:
         raise ValueError(f"Give at most {_MOST_BITS} bits, or none for exact phases; not {bits}.")
     if kind == "switch" and beams > array.elements:

@@ -26,8 +26,7 @@ def check_motion(snapshots: int | None, doppler: Any) -> None:
         if doppler is not None:
             raise ValueError("A moving link needs snapshots (--snapshots) beside doppler, say 16.")
         return
-    if whole_number("snapshots", snapshots) > _MOST_SNAPSHOTS:
-        raise ValueError(f"snapshots must be at most {_MOST_SNAPSHOTS:,}, not {snapshots:,}.")
+    whole_number("snapshots", snapshots, most=_MOST_SNAPSHOTS)
     check_positive("doppler", doppler, or_zero=True)
     if np.ndim(doppler) or not (doppler is None or is_traced(doppler) or doppler <= 0.5):
         raise ValueError(

@@ -18,6 +18,7 @@ from jaxmc.link.checks import (
     check_choice,
     check_positive,
     check_seed,
+    check_size,
     check_snr,
     is_traced,
     whole_number,
@@ -43,7 +44,9 @@ from jaxmc.simulation.slots import SLOT_DELAY_SPREAD, SLOT_DOPPLER, Slot
 
 CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "scattered", "authors")
 _MOST_ANTENNAS = 4096
-_MOST_PATHS = 10**6
+_MOST_PATHS, _MOST_SUBCARRIERS = 10**6, 2**16
+_MOST_IN_A_DRAW, _MOST_IN_A_BATCH = 2**27, 2**30  # numbers in one array
+_IN_PARTS = "Draw them in parts, which `first` numbers."
 _PAPER_PILOTS, _PAPER_SIDE, _SLOT_ANTENNAS = 800, 64, 4
 _DELAY_SPREAD = 0.05
 DEFAULT_SAMPLING = _PAPER_PILOTS / 64**2
@@ -157,8 +160,7 @@ class Scenario:
                 )
             shape = array_shape(side, array)
             object.__setattr__(self, side, array.elements if shape == (array.elements,) else shape)
-        if whole_number("paths", self.paths) > _MOST_PATHS:
-            raise ValueError(f"paths must be at most {_MOST_PATHS:,}, not {self.paths}.")
+        whole_number("paths", self.paths, most=_MOST_PATHS)
         slot = self._slot
         check_motion(self.snapshots if slot is None else slot.symbols, self.doppler)
         self._check_band()
@@ -170,6 +172,7 @@ class Scenario:
         check_distance(self.distance, _drawn_on(self), self.model)
         for array, beams in zip(geometry_of(self), (self.rx_beams, self.tx_beams), strict=True):
             check_codebook(self.codebook, array, 1 if beams is None else beams, self.phase_bits)
+        self._check_size()
         if self.pilots is None and self._has_entries:
             object.__setattr__(self, "pilots", _PAPER_PILOTS)
         if self.pilots is not None:
@@ -221,13 +224,22 @@ class Scenario:
                 raise ValueError("spacing_hz and carrier_hz need subcarriers (--subcarriers).")
             return
         if self.subcarriers is not None:
-            whole_number("subcarriers", self.subcarriers)
+            whole_number("subcarriers", self.subcarriers, most=_MOST_SUBCARRIERS)
         if 0 < self.delay_spread < 1e-5 or self.delay_spread > 1:
             warnings.warn(
                 f"delay_spread is in symbols, so {self.delay_spread:g} is unlikely to be meant. "
                 "Give seconds times the subcarrier spacing: 50 ns at 1.44 MHz is 0.072.",
                 stacklevel=4,
             )
+
+    def _check_size(self) -> None:
+        geometry = geometry_of(self)
+        rx, tx, matrices = geometry.rx.elements, geometry.tx.elements, geometry.matrices
+        antennas = matrices * rx + (matrices if geometry.squints else 1) * tx
+        check_size(_MOST_IN_A_DRAW, "Ask for fewer paths.", rays=self._rays, responses=antennas)
+        rows, columns = max(rx, self.rx_beams or 0), max(tx, self.tx_beams or 0)
+        remedy = "Ask for fewer beams, antennas, subcarriers or snapshots."
+        check_size(_MOST_IN_A_DRAW, remedy, matrices=matrices, rows=rows, columns=columns)
 
     def _check_errors(self) -> None:
         if is_traced(self.phase_error_deg) or self.phase_error_deg != math.inf:
@@ -268,6 +280,10 @@ class Scenario:
     def _doppler(self) -> Any:
         usual = DEFAULT_DOPPLER if self.blocks is None else SLOT_DOPPLER
         return usual if self.doppler is None else self.doppler
+
+    @property
+    def _rays(self) -> int:
+        return self.paths * (channels.RAYS_PER_CLUSTER if self.model == "clustered" else 1)
 
     @property
     def _slots(self) -> int:
@@ -419,7 +435,10 @@ def simulate(
         raise ValueError(
             "A GridObservation cannot state a covariance. Leave noise_cov out, or use evaluate."
         )
-    return _simulate(key, scenario, first, whole_number("realizations", realizations), dtype)
+    count = whole_number("realizations", realizations)
+    entries = max(scenario._slots, geometry_of(scenario).entries)
+    check_size(_MOST_IN_A_BATCH, _IN_PARTS, realizations=count, entries=entries)
+    return _simulate(key, scenario, first, count, dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -438,6 +457,8 @@ def simulate_paths(
     key: Array, scenario: Scenario, realizations: int, *, first: ArrayLike = 0
 ) -> Paths:
     """The paths behind the channels that `simulate` draws from the same arguments."""
-    keys = realization_keys(key, first, whole_number("realizations", realizations))
+    count = whole_number("realizations", realizations)
+    check_size(_MOST_IN_A_DRAW, _IN_PARTS, realizations=count, rays=scenario._rays)
+    keys = realization_keys(key, first, count)
     paths = jax.vmap(lambda key: realization_paths(key, scenario))(keys)
     return paths._between(_drawn_on(scenario))

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from helpers import relative_error
+from helpers import relative_error, slow
 
 import jaxmc
 from jaxmc import Observation
@@ -76,7 +76,7 @@ def test_batch_axes_are_kept_and_chunks_change_nothing(small):
     np.testing.assert_array_equal(jaxmc.estimate(nested, "paper"), flat.reshape(2, 3, 16, 16))
     single = jaxmc.estimate(Observation(values[4], mask[4], noise_var[4]), "paper")
     np.testing.assert_array_equal(single, flat[4])
-    assert relative_error(flat, jaxmc.ADMM()(small[1])) < 1e-4
+    assert relative_error(flat, jaxmc.estimator("paper")(small[1])) < 1e-4
 
 
 def test_the_default_is_auto(small):
@@ -119,10 +119,22 @@ def test_threads_may_call_at_once(small):
 
 
 @pytest.mark.parametrize("factor", [1e-5, 1e3])
-def test_paper_warns_when_the_power_is_far_from_one(small, factor):
+def test_the_literal_admm_warns_when_the_power_is_far_from_one(small, factor):
     values, mask, noise_var = small[1]
     with pytest.warns(UserWarning, match="unit power"):
-        jaxmc.estimate(Observation(values * factor, mask, noise_var * factor**2), "paper")
+        jaxmc.estimate(Observation(values * factor, mask, noise_var * factor**2), jaxmc.ADMM())
+
+
+@pytest.mark.parametrize("name", ["paper-20", "schedule", "constant", slow("paper-tuned")])
+def test_the_papers_methods_work_at_any_scale_by_name(small, name):
+    channels, (values, mask, noise_var) = small
+    literal = jaxmc.ADMM(iterations=20) if name == "paper-20" else jaxmc.load_model(name)
+    factors = np.array([1e-12, 1e-5, 0.3, 1, 7, 1e4], np.float32)[:, None, None]
+    faded = Observation(values * factors, mask, noise_var * factors.ravel() ** 2)
+    found = jaxmc.estimate(faded, name) / factors
+    assert relative_error(found, jaxmc.estimate(small[1], name)) < 1e-3
+    expected = jaxmc.nmse_db(jaxmc.estimate(small[1], literal), channels).mean()
+    assert jaxmc.nmse_db(found, channels).mean() < expected + 0.5
 
 
 def test_a_channel_without_pilots_is_reported_and_spoils_nothing(small):

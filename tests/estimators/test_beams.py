@@ -26,7 +26,7 @@ def test_identity_beams_give_what_entries_give(small):
     beams = BeamObservation(values, np.eye(16), np.eye(16), noise_var, mask)
     assert relative_error(jaxmc.estimate(beams, "paper"), expected) < 1e-5
     # The pure callable cannot see that they are identities, so it takes the general route.
-    assert relative_error(jaxmc.ADMM()(beams), expected) < 1e-4
+    assert relative_error(jaxmc.estimator("paper")(beams), expected) < 1e-4
 
 
 @pytest.mark.parametrize("early", [False, True])

@@ -28,7 +28,7 @@ def untimed(rows):
 def test_rows_are_the_scores_of_simulates_draws(small):
     channels, observation = small
     paper, own = jaxmc.evaluate(["paper", zero_filled], **LINK).rows
-    estimates = jaxmc.estimate(observation, "paper")
+    estimates = jaxmc.estimate(observation, jaxmc.ADMM())
     errors = np.asarray(jaxmc.nmse_db(estimates, channels))
     efficiency = float(jaxmc.spectral_efficiency(estimates, channels, 0.01).mean())
     assert paper["nmse_db"] == pytest.approx(errors.mean(), abs=1e-3)

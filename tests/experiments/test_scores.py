@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import complex_normal, relative_error
+from matplotlib.text import Text
 
 import jaxmc
 from jaxmc.estimators.baselines.sample_covariance import SampleCovariance
@@ -83,6 +84,25 @@ def test_a_metric_has_its_files_and_they_move_with_their_study(tmp_path, monkeyp
     assert not list(tmp_path.glob("noise*"))
     assert {path.suffix for path in tmp_path.glob("kept-1/noise*")} == {".png", ".pdf", ".tex"}
     assert (tmp_path / "kept-1/mine.png").read_text() == "a user's own"
+
+
+def test_users_names_stay_text_in_every_file(tmp_path, monkeypatch):
+    drawn = set()
+
+    def save(figure, *_):
+        figure.canvas.draw()
+        drawn.update(text.get_text() for text in figure.findobj(Text))
+
+    monkeypatch.setattr(comparison, "save_figure", save)
+    metrics = {"=2+3": noise_power, r"$\x$ 5% a--b": noise_power}
+    jaxmc.evaluate({r"@$\y$": zero_filled}, **LINK, metrics=metrics, out=tmp_path)
+    with (tmp_path / "results.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert (row["method"], "'=2+3" in row, "=2+3" in row) == (r"'@$\y$", True, False)
+    assert {r"@\$\y\$", r"\$\x\$ 5% a--b"} <= drawn
+    table = (tmp_path / "_x_5_a--b.tex").read_text()
+    assert r"\$\textbackslash{}x\$ 5\% a-{}-b &" in table
+    assert r"@\$\textbackslash{}y\$ &" in table
 
 
 @pytest.mark.filterwarnings("ignore:.*held other work")

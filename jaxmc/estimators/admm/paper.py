@@ -1,5 +1,6 @@
 """The paper's algorithm."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,13 +16,14 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.frame import Frame
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
-from jaxmc.link.problem import Problem
+from jaxmc.link.problem import Problem, at_unit_power
 from jaxmc.link.pytree import TRACED, register_pytree
 from jaxmc.prox.linalg import safe_sqrt, scaled, spectral_norm, squared_modulus
 from jaxmc.prox.warm import first_start
 
 PAPER_RHO = 0.005
 PAPER_ITERATIONS = 100
+_LEAST_SIGNAL = 0.1  # of the pilots' power, however much noise is stated
 
 
 class Schedule(NamedTuple):
@@ -76,6 +78,25 @@ def pilot_norm(problem: Problem, geometry: Geometry) -> Array:
     return spectral_norm(problem.sensing.adjoint(problem.values).reshape(geometry.rank_shape))
 
 
+def at_any_scale(
+    solve: Callable[[Problem, Geometry], PaperRun], problem: Problem, geometry: Geometry
+) -> PaperRun:
+    """`solve`, which presumes unit power per entry, on pilots that are scaled to have it."""
+    unit, scale = at_unit_power(problem)
+    noise_var = known_noise(unit, "The paper's tau_s")
+    signal = jnp.maximum(1 - noise_var, _LEAST_SIGNAL)
+    found = solve(
+        Problem(scaled(unit.values, signal**-0.5), unit.sensing, noise_var / signal), geometry
+    )
+    scale, (rho, tau_h, tau_s) = scale * signal**0.5, found.schedule
+    linear = "estimate", "beamspace", "iterates", "primal_residual", "dual_residual"
+    return found._replace(
+        **{name: scaled(getattr(found, name), scale) for name in linear},
+        schedule=Schedule(rho, tau_h * scale, tau_s * scale),
+        objective=found.objective * scale * scale,
+    )
+
+
 @register_pytree
 @dataclass(frozen=True, eq=False)
 class ADMM(Estimator):
@@ -106,6 +127,7 @@ class ADMM(Estimator):
     iterations: int = PAPER_ITERATIONS
     rho_growth: Any = field(default=1.0, metadata=TRACED)
     rank: int | None = None
+    _any_scale: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -133,13 +155,18 @@ class ADMM(Estimator):
 
     @property
     def _presumes_unit_power(self) -> bool:
-        return self.tau_s is None
+        return self.tau_s is None and not self._any_scale
 
     @property
     def _scale_free(self) -> bool:
-        return False
+        return self._any_scale
 
     def _solve(self, problem: Problem, geometry: Geometry) -> PaperRun:
+        if self._any_scale:
+            return at_any_scale(self._iterate, problem, geometry)
+        return self._iterate(problem, geometry)
+
+    def _iterate(self, problem: Problem, geometry: Geometry) -> PaperRun:
         real = problem.values.real.dtype
 
         def per_iteration(value: Any) -> Array:

@@ -441,6 +441,11 @@ def check_band_size(geometry: Geometry) -> None:
             "or give near_field to the larger array alone."
         )
     axis, size = geometry.outer[-1], geometry.entries * 2**geometry.dimensions
+    if size > MOST_COEFFICIENTS * axis.count:
+        raise ValueError(
+            f"A channel of shape {geometry.channel_shape} is too large to estimate as one. Use "
+            "fewer antennas or snapshots, or split it into parts along a batch axis."
+        )
     name, whole = ("subcarriers", "band") if geometry.wideband else ("snapshots", "series")
     raise ValueError(
         f"{axis.count:,} {name} are too many to estimate together on these arrays: the limit "
