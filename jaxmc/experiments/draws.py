@@ -19,7 +19,6 @@ from jaxmc.simulation.scenario import Scenario, draw_realization, geometry_of, r
 
 # Folded into the seed; far above any realization number.
 DENSE_PILOTS, DENSE_NOISE = 0xFFFF_0003, 0xFFFF_0004
-MOST_DENSE_PILOTS = 8192
 _MOST_PATHS_WITH_BOUND = 64
 # Of the channels that a covariance is taken from. The first is above any realization number.
 _FIRST_EXAMPLE, _EXAMPLE_ENTRIES, _FEWEST_EXAMPLES, _MOST_EXAMPLES = 2**31, 2**22, 64, 2048

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.experiments.defaults import DEFAULT_METHODS, Row
-from jaxmc.experiments.draws import MOST_DENSE_PILOTS
 from jaxmc.experiments.folder import check_folder, holds_the_same, making_room
 from jaxmc.experiments.methods import Methods, compared_method, labelled
 from jaxmc.experiments.metrics import Metrics, checked_metrics, file_stem
@@ -20,6 +19,7 @@ from jaxmc.learning.loop import Progress
 from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.link.offsets import OffsetNames
 from jaxmc.runtime.processes import is_leader
+from jaxmc.simulation.dense import MOST_DENSE_PILOTS
 
 
 def evaluate(

@@ -14,6 +14,7 @@ from jaxmc.simulation.channels import complex_normal
 from jaxmc.simulation.pilots import noise_variance, realization_keys
 
 ALPHABETS = {"binary": (0, 1), "phase": (1, -1, 1j, -1j)}
+MOST_DENSE_PILOTS, _MOST_ELEMENTS = 8192, 4096
 
 
 def draw_dense_pilots(
@@ -25,15 +26,18 @@ def draw_dense_pilots(
     sample carries rx tx times an entry's power with "phase". `unit_norm` removes that gain.
     """
     check_choice("alphabet", alphabet, tuple(ALPHABETS))
+    whole_number("The count of dense pilots", count, most=MOST_DENSE_PILOTS)
+    for name, elements in ("rx", rx), ("tx", tx):
+        whole_number(name, elements, most=_MOST_ELEMENTS)
     symbols = jnp.array(ALPHABETS[alphabet], jnp.complex64)
 
     def vectors(key: Array, elements: int) -> Array:
-        drawn = jax.random.choice(key, symbols, (whole_number("count", count), elements))
+        drawn = jax.random.choice(key, symbols, (count, elements))
         energy = squared_modulus(drawn).sum(axis=1, keepdims=True)
         return scaled(drawn, jax.lax.rsqrt(jnp.maximum(energy, 1))) if unit_norm else drawn
 
     rx_key, tx_key = jax.random.split(key)
-    w, f = vectors(rx_key, whole_number("rx", rx)), vectors(tx_key, whole_number("tx", tx))
+    w, f = vectors(rx_key, rx), vectors(tx_key, tx)
     broadside = [math.sqrt(v.shape[1] + 1) if alphabet == "binary" else 1.0 for v in (w, f)]
     even_w, even_f = (
         v - (1 - 1 / gain) * v.mean(axis=1, keepdims=True)

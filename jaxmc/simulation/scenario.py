@@ -233,9 +233,10 @@ class Scenario:
             )
 
     def _check_size(self) -> None:
-        geometry = geometry_of(self)
+        geometry = _drawn_on(self)
         rx, tx, matrices = geometry.rx.elements, geometry.tx.elements, geometry.matrices
-        antennas = matrices * rx + (matrices if geometry.squints else 1) * tx
+        at_once = math.prod(geometry.outer_shape[-1:])  # see `channels.summed`
+        antennas = at_once * rx + (at_once if geometry.squints else 1) * tx
         check_size(_MOST_IN_A_DRAW, "Ask for fewer paths.", rays=self._rays, responses=antennas)
         rows, columns = max(rx, self.rx_beams or 0), max(tx, self.tx_beams or 0)
         remedy = "Ask for fewer beams, antennas, subcarriers or snapshots."

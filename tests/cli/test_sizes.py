@@ -12,6 +12,8 @@ import jaxmc
     [
         ("--subcarriers 1e9", "subcarriers must be at most 65,536"),
         ("--snapshots 4096 --subcarriers 64", "too large to estimate as one"),
+        ("--blocks 1e9", "at most 275"),
+        ("--blocks 2 --streams 1e9", "at most"),
         ("--paths 1e6 --model clustered", "fewer paths"),
         ("--paths 1e6 --subcarriers 64", "fewer paths"),
         ("--rx-beams 65536 --tx-beams 65536", "fewer beams"),
