@@ -96,6 +96,7 @@ JOBS = [
         (*_SIONNA, *_CHANNELS),
     ),
     _table("sionna/pusch", "pusch.py --out {out}", _SIONNA, "pusch.png"),
+    _table("tr38901", "tr38901.py --out {out}/tr38901.csv"),
     _table("robustness", "robustness.py --first 2000 --out {out}/robustness.csv"),
     _with(_timed("estimates", (), "accuracy_vs_time.png"), "--sides 32 64 256"),
     _timed("clustered", _CHANNELS),

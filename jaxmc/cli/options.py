@@ -126,8 +126,13 @@ LINK = {
         str,
         "NAME",
         "Channel model: paths (the paper's, and the default), clustered, gaussian, mixed, "
-        "scattered, or authors (that of the authors' program).",
+        "scattered, authors (that of the authors' program), or 3GPP's cdl-a to cdl-e and tdl-a "
+        "to tdl-e.",
     ),
+    "element_pattern": optional(
+        str, "NAME", "Of a CDL: isotropic (the default), sector at the station, or sector-both."
+    ),
+    "direction": optional(str, "NAME", "Of a CDL: downlink (the default), or uplink (in a slot)."),
     "spread_deg": optional(float, "DEG", "Angular spread within a cluster. Default: 5."),
     "k_factor_db": optional(
         float, "DB", "Line of sight over the clusters' power. Default: no line of sight."

@@ -46,7 +46,7 @@ class Point(NamedTuple):
 
     @property
     def paths(self) -> int | None:
-        has_paths = self.scenario.model not in ("gaussian", "mixed", "scattered")
+        has_paths = self.scenario.model in ("paths", "clustered", "authors")
         return self.scenario.paths if has_paths and self.channels is None else None
 
     @property

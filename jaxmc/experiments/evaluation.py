@@ -66,6 +66,8 @@ def evaluate(
     users: int | None = None,
     pattern: str | None = None,
     pilot_symbols: Sequence[int] | None = None,
+    element_pattern: str | None = None,
+    direction: str | None = None,
     metrics: Metrics | None = None,
     out: FilePath | None = None,
     progress: Progress | None = None,
@@ -88,7 +90,7 @@ def evaluate(
             With "symbol", each estimate is scored at its best common phase.
         interference_db, noise_cov: An interferer at one power or several, and whether methods
             other than the -unaware are told its covariance.
-        adc_bits: Converters of this many bits, as in `Scenario`.
+        element_pattern, direction, adc_bits: As in `Scenario`.
         blocks, streams, users, pattern, pilot_symbols: A slot, as in `Scenario`. Any `channels`
             are then (..., symbols, subcarriers, rx, streams).
         paths: One count or several.

@@ -21,6 +21,7 @@ from jaxmc.link.offsets import offset_names
 from jaxmc.link.power import to_unit_power
 from jaxmc.simulation.scenario import (
     BAND_AND_BEAMS,
+    CDL_OPTIONS,
     DEFAULT_SAMPLING,
     SLOT,
     Scenario,
@@ -66,8 +67,8 @@ def plan_sweep(
     check_seed(seed)
     matrices, notes = None, list[str]()
     # Options that later releases added are recorded only where they are used.
-    later = *BAND_AND_BEAMS, "error_seed", "snapshots", "carrier_hz", "offsets", "offset_db"
-    later += (*SLOT, "adc_bits")
+    later = [*BAND_AND_BEAMS, "error_seed", "snapshots", "carrier_hz", "offsets", "offset_db"]
+    later += [*SLOT, *CDL_OPTIONS, "adc_bits"]
     radio = {name: statistics.pop(name, None) for name in RADIO}
     statistics["offsets"] = offset_names(statistics.get("offsets")) or None
     noise_cov = statistics.pop("noise_cov", None)

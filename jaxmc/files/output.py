@@ -164,7 +164,9 @@ def _write_slots(
 ) -> None:
     """The slots share their pilots. From MATLAB the axes are those of nrChannelEstimate."""
     if (suffix := Path(path).suffix.lower()) not in CONTAINERS:
-        raise ValueError(f"{path} cannot hold a slot. Write one of {', '.join(CONTAINERS)}.")
+        raise ValueError(
+            f"A {suffix} file cannot hold a slot. Write one of {', '.join(CONTAINERS)}."
+        )
     grid, channels = slots.as_grid(), _complex(channels)
     batch = channels.ndim - 4
     arrays = {"received": grid.received, "pilots": grid.pilots[(0,) * batch], "channel": channels}

@@ -19,6 +19,7 @@ from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.simulation.pilots import check_pilots
 from jaxmc.simulation.scenario import (
     BAND_AND_BEAMS,
+    CDL_OPTIONS,
     DEFAULT_SAMPLING,
     MOTION,
     SLOT,
@@ -37,7 +38,14 @@ _LARGEST = {
 }
 _STATISTICS = ("model", "paths", "spread_deg", "k_factor_db")
 # Keys for links beyond the paper's. A model's record names them only where they are set.
-BEYOND_THE_PAPER = (*BAND_AND_BEAMS, *MOTION, *SLOT, "phase_error_deg", "gain_error_db")
+BEYOND_THE_PAPER = (
+    *BAND_AND_BEAMS,
+    *MOTION,
+    *SLOT,
+    *CDL_OPTIONS,
+    "phase_error_deg",
+    "gain_error_db",
+)
 _LINK_KEYS = (*_STATISTICS, *BEYOND_THE_PAPER, "pilots", "sampling", "snr_db")
 # An option given by the caller, and the key of the file that it replaces.
 _REPLACES = dict(pilots="sampling", sampling="pilots", rx="arrays", tx="arrays", channels="arrays")
@@ -91,6 +99,8 @@ class Recipe:
     users: int | None = None
     pattern: str | None = None
     pilot_symbols: Any = None
+    element_pattern: str | None = None
+    direction: str | None = None
 
     steps: int = 1200
     batch: int = 4

@@ -19,6 +19,16 @@ _PANELS = {
 }
 
 
+def _ways(array: AntennaArray) -> np.ndarray:
+    return np.array(_PANELS[array.order] if len(array.shape) == 2 else [_LEFT], float)
+
+
+def angles_towards(directions: Array, array: AntennaArray) -> Array:
+    """The angles of `Paths` that give the response exp(-2 pi j r.d), for unit vectors d."""
+    placed = isinstance(array._manifold, Positions)
+    return jnp.arcsin(jnp.clip(directions if placed else times(directions, _ways(array).T), -1, 1))
+
+
 def azimuth_and_elevation(angles: Array, array: AntennaArray, end: str) -> tuple[Array, Array]:
     """From the angles of `Paths`. What the array cannot see is put in front of it, and level."""
     if array.responses is not None or array._independent:
@@ -38,8 +48,7 @@ def azimuth_and_elevation(angles: Array, array: AntennaArray, end: str) -> tuple
     if isinstance(array._manifold, Positions):
         x, y, z = jnp.moveaxis(array._manifold.facing_front(sines), -1, 0)
     else:
-        ways = np.array(_PANELS[array.order] if len(array.shape) == 2 else [_LEFT], float)
-        seen = times(sines, ways * (np.array(array.shape) > 1)[:, None])
+        seen = times(sines, _ways(array) * (np.array(array.shape) > 1)[:, None])
         y, z = seen[..., 1], seen[..., 2]
         x = jnp.sqrt(jnp.maximum(1 - y**2 - z**2, 0))
     return jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))

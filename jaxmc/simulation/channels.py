@@ -137,7 +137,7 @@ def summed(paths: Paths, geometry: Geometry) -> Array:
     responses = geometry.matrix_shape[0] * len(paths.gains)
     if len(geometry.outer) < 2 or responses <= _MOST_RESPONSES:
         return path_channel(paths, geometry)
-    still = Geometry(*geometry, outer=geometry.outer[1:])
+    still = Geometry(geometry.rx, geometry.tx, outer=geometry.outer[1:])
     dopplers = paths.dopplers.reshape(-1, *(1,) * (paths.gains.ndim - 1))
 
     def snapshot(number: Array) -> Array:

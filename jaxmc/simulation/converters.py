@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc.prox.linalg import safe_sqrt, squared_modulus
 
@@ -30,7 +31,7 @@ def best_step(bits: int) -> float:
     return float(brentq(slope, 1 / len(cells), 8 / len(cells)))
 
 
-def quantised(values: Array, observed: Array, bits: int) -> Array:
+def quantised(values: Array, observed: ArrayLike, bits: int) -> Array:
     """With no level at zero, and the best step for the mean power of the observed values."""
     power = squared_modulus(values).mean(where=jnp.broadcast_to(observed, values.shape))
     step, top = best_step(bits) * safe_sqrt(power / 2), 2 ** (bits - 1)

@@ -64,7 +64,8 @@ def draw_taps(
 ) -> Array:
     """A tapped delay line, whose taps fade as in `draw_rayleigh`. Delays are in symbols."""
     time = () if geometry.time is None else (geometry.time,)
-    taps = draw_rayleigh(key, Geometry(*geometry, outer=(*time, Subcarriers(len(powers)))), doppler)
+    line = Geometry(geometry.rx, geometry.tx, outer=(*time, Subcarriers(len(powers))))
+    taps = draw_rayleigh(key, line, doppler)
     tones = jnp.arange(geometry.subcarriers or 1, dtype=jnp.float32)
     turns = jnp.exp(-2j * math.pi * jnp.outer(tones, jnp.asarray(delays, jnp.float32)))
     spread = turns * np.sqrt(powers, dtype=np.float32)[None]

@@ -27,8 +27,8 @@ def check_distance(distance: Any, geometry: Geometry, model: str) -> None:
             "distance needs an array in the near field: give AntennaArray(..., near_field=True), "
             "or --near-field."
         )
-    if model in ("gaussian", "mixed", "scattered"):
-        raise ValueError(f"The {model} model takes no distance. Use paths or clustered.")
+    if model in ("gaussian", "mixed", "scattered") or model.startswith("tdl"):
+        raise ValueError(f"The {model} model takes no distance. Use paths, clustered or a CDL.")
     if is_traced(distance):
         return
     if np.ndim(distance):
@@ -43,7 +43,7 @@ def check_distance(distance: Any, geometry: Geometry, model: str) -> None:
 
 def draw_ranges(
     key: Array, count: int, rays: int, geometry: Geometry, distance: Any
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """Uniform from `distance` to twice that. Each run of `rays` paths shares its ranges."""
     if distance is None:
         distance = _DEFAULT_APERTURES * aperture_of(geometry)

@@ -41,8 +41,9 @@ from jaxmc.simulation.pilots import check_pilots, draw_mask, observe_one, realiz
 from jaxmc.simulation.radio import Radio
 from jaxmc.simulation.ranges import check_distance
 from jaxmc.simulation.slots import SLOT_DELAY_SPREAD, SLOT_DOPPLER, Slot
+from jaxmc.simulation.tr38901 import CDL, TDL, Cdl, draw_tdl
 
-CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "scattered", "authors")
+CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "scattered", "authors", *CDL, *TDL)
 _MOST_ANTENNAS = 4096
 _MOST_PATHS, _MOST_SUBCARRIERS = 10**6, 2**16
 _MOST_IN_A_DRAW, _MOST_IN_A_BATCH = 2**27, 2**30  # numbers in one array
@@ -53,6 +54,7 @@ DEFAULT_SAMPLING = _PAPER_PILOTS / 64**2
 # Attributes of a `Scenario` that describe links beyond the paper's.
 BAND_AND_BEAMS = "subcarriers", "delay_spread", "rx_beams", "tx_beams", "codebook", "phase_bits"
 MOTION = "snapshots", "doppler"
+CDL_OPTIONS = "element_pattern", "direction"
 SLOT = "blocks", "streams", "users", "pattern", "pilot_symbols"
 _ERROR_STREAM, _BEAM_STREAM = 0xFFFF_0020, 0xFFFF_0021
 
@@ -71,8 +73,13 @@ class Scenario:
             left out. With beams, how many of their pairs; all if left out.
         snr_db: The noise variance is 10^(-snr_db / 10).
         model: "paths" (the paper's), "clustered", "gaussian" (independent entries), "mixed"
-            (a random kind per realization), "scattered" (many clusters of random widths) or
-            "authors" (that of the authors' program).
+            (a random kind per realization), "scattered" (many clusters of random widths),
+            "authors" (that of the authors' program), or one of 3GPP TR 38.901: "cdl-a" to "cdl-e"
+            and "tdl-a" to "tdl-e". See docs/api.md for those.
+        element_pattern: Of a CDL model: "isotropic" (the default), "sector" for the standard's
+            element at the base station, or "sector-both" for it at the user too.
+        direction: Of a CDL model: "downlink", in which `tx` is the base station, or "uplink". Left
+            out it is the first, and in a slot the second.
         spread_deg: The standard deviation of ray angles within a cluster.
         k_factor_db: Power of the line of sight over that of the clusters; None for none.
         subcarriers: Makes the link wideband, with channels of shape (subcarriers, rx, tx).
@@ -147,9 +154,11 @@ class Scenario:
     users: int | None = None
     pattern: str | None = None
     pilot_symbols: Any = None
+    element_pattern: str | None = None
+    direction: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.snr_db, ArrayLike | Sequence | None):
+        if not isinstance(self.snr_db, ArrayLike | Sequence | None):  # type: ignore[arg-type]
             return  # `vmap` and `lower` rebuild their arguments from placeholders
         self._fill_in()
         for side in "rx", "tx":
@@ -161,6 +170,7 @@ class Scenario:
             shape = array_shape(side, array)
             object.__setattr__(self, side, array.elements if shape == (array.elements,) else shape)
         whole_number("paths", self.paths, most=_MOST_PATHS)
+        check_choice("model", self.model, CHANNEL_MODELS)
         slot = self._slot
         check_motion(self.snapshots if slot is None else slot.symbols, self.doppler)
         self._check_band()
@@ -181,7 +191,7 @@ class Scenario:
         object.__setattr__(self, "offsets", offset_names(self.offsets) or None)
         self._radio.check(geometry_of(self))
         check_snr(self.snr_db)
-        check_choice("model", self.model, CHANNEL_MODELS)
+        self._check_standard()
         check_positive("spread_deg", self.spread_deg, or_zero=True)
         if self.k_factor_db is not None and not abs(self.k_factor_db) <= 100:
             raise ValueError(f"k_factor_db must be within 100 dB of 0, not {self.k_factor_db}.")
@@ -242,6 +252,14 @@ class Scenario:
         remedy = "Ask for fewer beams, antennas, subcarriers or snapshots."
         check_size(_MOST_IN_A_DRAW, remedy, matrices=matrices, rows=rows, columns=columns)
 
+    def _check_standard(self) -> None:
+        if self.model in CDL:
+            self._cdl.check(_drawn_on(self))
+        elif given := [name for name in CDL_OPTIONS if getattr(self, name) is not None]:
+            raise ValueError(f"{given[0]} is for the CDL models, such as cdl-c, not {self.model}.")
+        if self.model in CDL + TDL and self.k_factor_db is not None:
+            raise ValueError(f"{self.model} has the powers of its table. Leave k_factor_db out.")
+
     def _check_errors(self) -> None:
         if is_traced(self.phase_error_deg) or self.phase_error_deg != math.inf:
             check_positive("phase_error_deg", self.phase_error_deg, or_zero=True)
@@ -257,6 +275,11 @@ class Scenario:
     @property
     def _radio(self) -> Radio:
         return Radio(*(getattr(self, name) for name in Radio._fields))
+
+    @property
+    def _cdl(self) -> Cdl:
+        usual = "downlink" if self.blocks is None else "uplink"
+        return Cdl(self.model, self.element_pattern or "isotropic", self.direction or usual)
 
     @property
     def _slot(self) -> Slot | None:
@@ -284,6 +307,8 @@ class Scenario:
 
     @property
     def _rays(self) -> int:
+        if self.model in CDL:
+            return self._cdl.rays
         return self.paths * (channels.RAYS_PER_CLUSTER if self.model == "clustered" else 1)
 
     @property
@@ -329,6 +354,9 @@ def realization_paths(key: Array, scenario: Scenario) -> Paths:
 
 
 def _draw_paths(key: Array, scenario: Scenario) -> Paths:
+    if scenario.model in CDL:
+        spreads = scenario.delay_spread, scenario._doppler
+        return scenario._cdl.paths(key, _drawn_on(scenario), *spreads, scenario.distance)
     rays = channels.RAYS_PER_CLUSTER if scenario.model == "clustered" else 1
     paths, geometry = _plain_paths(key, scenario), _drawn_on(scenario)
     return channels.on_link(
@@ -359,6 +387,9 @@ def _from_one_transmitter(key: Array, scenario: Scenario, dtype: DTypeLike) -> A
     stage = Stage(_drawn_on(scenario), scenario._doppler, scenario.blocks is not None)
     if scenario.model == "gaussian":
         return draw_independent(key, stage, scenario.delay_spread).astype(dtype)
+    if scenario.model in TDL:
+        spreads = scenario.delay_spread, stage.doppler
+        return draw_tdl(key, scenario.model, stage.geometry, *spreads).astype(dtype)
     if scenario.model == "mixed":
         return draw_mixed(key, stage).astype(dtype)
     if scenario.model == "scattered":
