@@ -40,7 +40,12 @@ OPTIONS = {
         float, "DB", "In place of --noise-var: each channel's own power over the noise."
     ),
     "var": options.LINK["var"],
-    "mask_var": optional(str, "NAME", "The variable with the mask, if it is not mask or Omega."),
+    "mask_var": optional(
+        str,
+        "NAME",
+        "The variable or column with the mask, if it is not mask or Omega. nonzero makes zeros "
+        "and NaN the gaps, and finite only NaN.",
+    ),
     "axes": options.LINK["axes"],
     "shape": optional(
         str,
@@ -163,7 +168,7 @@ def read_pilots(
         **{name: raw[name] for name in ("var", "mask_var", "axes", "shape")},
         # With --snr-db, a placeholder keeps the reader from using the file's noise.
         noise_var=raw["noise_var"] if raw["snr_db"] is None else 0.0,
-        wideband=link.wideband,
+        wideband=Band(numbers) if numbers else link.wideband,
         time_varying=link.time_varying,
     )
     link = link_for(found.observation, link)

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import errno
 import os
 import secrets
 import signal
@@ -12,6 +13,7 @@ from pathlib import Path
 from jaxmc.files.errors import FileError, FilePath, naming
 
 _TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _unfinished: set[Path] = set()
 
 
@@ -33,6 +35,11 @@ def atomic_write(path: FilePath, suffix: str = "") -> Iterator[Path]:
             if target.exists():
                 temporary.chmod(target.stat().st_mode)
             temporary.replace(target)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            cause = f"No room to write in {target.parent} ({os.strerror(error.errno)})"
+            raise OSError(f"{cause}. Free some space, or choose another place.") from error
         finally:
             temporary.unlink(missing_ok=True)
             _unfinished.discard(temporary)

@@ -88,8 +88,10 @@ def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
-def words(axes: Axes) -> list[str]:
-    text = axes if isinstance(axes, str) else ",".join(map(str, np.ravel(np.array(axes, object))))
+def words(axes: Axes | None) -> list[str]:
+    axes = () if axes is None else axes
+    names = [re.sub(r"[\s()\[\]]+", "_", str(name)) for name in np.ravel(np.array(axes, object))]
+    text = axes if isinstance(axes, str) else ",".join(names)
     return re.findall(r"[^\s,;()\[\]]+", text.lower())
 
 

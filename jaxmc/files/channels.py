@@ -1,21 +1,18 @@
 """Reading full channel matrices, to evaluate or train on."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.files import beams, input_checks, numbering, selection
+from jaxmc.files import beams, numbering, selection
 from jaxmc.files.axes import Axes
 from jaxmc.files.cells import printable
-from jaxmc.files.errors import FileError, FilePath, naming
-from jaxmc.files.formats import open_contents, with_stored_axes
-from jaxmc.files.layout import Request, Shape, load_matrices, request_of
-from jaxmc.files.masks import load_mask
+from jaxmc.files.errors import FileError, FilePath
+from jaxmc.files.formats import open_contents
+from jaxmc.files.layout import Matrices, Shape, load_matrices, request_of
+from jaxmc.files.masks import load_mask, notable_zeros
 from jaxmc.files.variables import Contents
 from jaxmc.link.geometry.arrays import ArraySize
-
-_REMEDY = "Give full channel matrices; for measured pilots, use jaxmc estimate."
 
 
 class ChannelSet(NamedTuple):
@@ -41,43 +38,41 @@ def read_channels(
     `var` is by default `channel`, `channels`, `H`, `hest`, `h_freq`, or the only candidate.
     The other arguments are as in `read_observation`.
     """
-    with naming(path):
-        request = request_of(axes, shape, wideband, time_varying)
-        with open_contents(Path(path), request) as contents:
-            channels = _channels(contents, with_stored_axes(contents, request), var)
-    input_checks.warn_of(path, contents.doubts, depth=1)
-    return channels
-
-
-def _channels(contents: Contents, request: Request, var: str | None) -> ChannelSet:
-    variable = selection.choose_matrices(contents, var, selection.CHANNEL_NAMES)
-    found = load_matrices(contents, variable, request)
-    channels = found.values
-    faulty = ~np.isfinite(channels)
-    if faulty.any():
-        raise FileError(
-            f"the entry at {found.layout.position(faulty)} is not finite: it is missing, NaN or "
-            f"Inf. {_REMEDY}"
+    request = request_of(path, axes, shape, wideband, time_varying)
+    with open_contents(path, request) as contents:
+        variable = selection.choose_matrices(contents, var, selection.CHANNEL_NAMES)
+        found = load_matrices(contents, variable, request)
+        channels = found.values
+        if (faulty := ~np.isfinite(channels)).any():
+            raise FileError(
+                f"the entry at {found.layout.position(faulty)} is not finite: it is missing, NaN "
+                "or Inf. Give full channel matrices; for measured pilots, use jaxmc estimate."
+            )
+        if var is None and (sign := _sign_of_pilots(contents, found)):
+            raise FileError(
+                f"{sign}. For measured pilots, use jaxmc estimate; if these are full channels, "
+                f"give --var {variable.name} (var=)."
+            )
+        if found.band and not numbering.is_even(found.band):
+            raise FileError(
+                "its subcarriers do not rise in equal steps. Leave out --wideband (wideband=), or "
+                "save the channels in order of frequency, on a part of the band that has no gap."
+            )
+        return ChannelSet(
+            channels.reshape(-1, *channels.shape[-2 - len(request.outer_axes) :]),
+            [printable(note) for note in found.notes],
+            selection.array_shape(contents, variable, "rx", channels.shape[-2]),
+            selection.array_shape(contents, variable, "tx", channels.shape[-1]),
         )
-    if var is None and variable.leaf in selection.VALUE_NAMES:
-        mask = selection.choose_mask(contents, variable)
-        if mask and not load_mask(mask, found).all():
-            raise FileError(f"'{mask.name}' marks entries as unobserved. {_REMEDY}")
+
+
+def _sign_of_pilots(contents: Contents, found: Matrices) -> str:
+    variable = found.stored
+    mask = selection.choose_mask(contents, variable)
+    if variable.leaf in selection.VALUE_NAMES and mask and not load_mask(mask, found).all():
+        return f"'{mask.name}' marks entries as unobserved"
     if variable.leaf in beams.VALUE_NAMES and any(beams.candidates(contents, variable)):
-        contents.doubts.append(f"'{variable.name}' seems to be measured through beams. {_REMEDY}")
-    if zeros := input_checks.notable_zeros(channels):
-        contents.doubts.append(
-            f"{zeros:,} entries are exactly zero, as the gaps between pilots are. {_REMEDY}"
-        )
-    if found.band and not numbering.is_even(found.band):
-        contents.doubts.append(
-            "its subcarriers do not rise in equal steps, but are taken to. Save the channels in "
-            "order of frequency, on a part of the band that has no gap."
-        )
-    contents.doubts.extend(input_checks.of_real_values(channels, variable))
-    return ChannelSet(
-        channels.reshape(-1, *channels.shape[-2 - len(request.outer_axes) :]),
-        [printable(note) for note in found.notes],
-        selection.array_shape(contents, variable, "rx_shape", channels.shape[-2]),
-        selection.array_shape(contents, variable, "tx_shape", channels.shape[-1]),
-    )
+        return f"'{variable.name}' stands beside beams"
+    if variable.leaf != "channel" and (zeros := notable_zeros(found.values, np.array(True))):
+        return f"{zeros:,} entries are exactly zero, as the gaps between pilots are"
+    return ""

@@ -3,17 +3,16 @@
 import contextlib
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from jaxmc.files import mat4, mat5, netcdf, npy, npz, octave_text, raw
-from jaxmc.files.axes import SHAPE_OPTION
-from jaxmc.files.errors import FileError, damaged, parsing
+from jaxmc.files import isolated, mat, netcdf, npz, octave_text, parts, raw
+from jaxmc.files.errors import FileError, FilePath, damaged, naming, parsing
 from jaxmc.files.layout import Request
-from jaxmc.files.limits import check_file
+from jaxmc.files.limits import MAX_TEXT_BYTES, check_bytes, check_file
 from jaxmc.files.outer_axes import BAND, TIME
-from jaxmc.files.text import table
-from jaxmc.files.text.lines import detect_encoding
-from jaxmc.files.variables import Contents
+from jaxmc.files.text import display, pilot_log, rows
+from jaxmc.files.variables import LONE_NAME, Contents, Variable
 
 FORMAT_VERSION = 1
 VERSION_NAME = "jaxmc_format"
@@ -39,85 +38,66 @@ _FOREIGN = {
 
 
 @contextlib.contextmanager
-def open_contents(path: Path, request: Request) -> Iterator[Contents]:
-    """A file's variables, which can be loaded until the block ends. Some formats need `request`."""
-    check_file(path)
-    with contextlib.ExitStack() as open_files:
+def open_contents(path: FilePath, request: Request) -> Iterator[Contents]:
+    """A file's variables, which can be loaded until the block ends. Errors get the file's name."""
+    with naming(path), contextlib.ExitStack() as open_files:
+        head = check_file(Path(path))
         with parsing():
-            contents = _read(path, request, open_files)
-        _check_version(contents)
-        yield contents
+            contents = _read(Path(path), head, request, open_files)
+            variables = _with_own_conventions(parts.joined(contents.variables))
+        yield replace(contents, variables=variables)
 
 
-def with_stored_axes(contents: Contents, request: Request) -> Request:
-    """Name the axes of a simulated band or series, unless the user did."""
-    named = {variable.name: variable for variable in contents.variables}
-    outer = [axis.name for axis, flag in ((TIME, TIME_FLAG), (BAND, BAND_FLAG)) if flag in named]
-    if request.axes is not None or not outer or "channel" not in named:
-        return request
-    batch = ["batch"] * (len(named["channel"].shape) - 2 - len(outer)) + outer
-    axes = ["rx", "tx", *batch] if named["channel"].from_matlab else [*batch, "rx", "tx"]
-    return request._replace(axes=",".join(axes))
-
-
-def _read(path: Path, request: Request, open_files: contextlib.ExitStack) -> Contents:
-    with path.open("rb") as stream:
-        head = stream.read(2**16)
-    if _is_raw(path, head, request):
-        return raw.read_contents(path, request)
-    if request.sizes:
-        raise FileError(
-            f"{SHAPE_OPTION} must be two positive counts, as in 8x12. Only raw samples take more."
-        )
+def _read(path: Path, head: bytes, request: Request, open_files: contextlib.ExitStack) -> Contents:
     if head.startswith(netcdf.MAGIC):
-        return netcdf.read_contents(path)
-    if head.startswith(npy.MAGIC):
-        return npy.read_contents(path)
+        return Contents(isolated.read(netcdf.classic_variables, path))
+    if head.startswith(npz.ARRAY_MAGIC):
+        variable = npz.describe(LONE_NAME, lambda: path.open("rb"), path.stat().st_size)
+        return Contents([variable], named=False)
     if head.startswith(npz.MAGIC):
-        return npz.read_contents(open_files.enter_context(zipfile.ZipFile(path)))
-    if mat5.matches(head):
-        return mat5.read_contents(path)
-    if _is_hdf5(head):
+        return Contents(npz.members(open_files.enter_context(zipfile.ZipFile(path))))
+    if any(head.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS):
         from jaxmc.files import hdf5  # h5py is slow to import.
 
-        return open_files.enter_context(hdf5.open_contents(path, head.startswith(b"MATLAB")))
+        file = open_files.enter_context(hdf5.opened(path))
+        return Contents(hdf5.variables(file, from_matlab=head.startswith(b"MATLAB")))
+    # Samples have no signature, and may begin with one of the short ones below by chance.
+    if raw.matches(path):
+        return raw.read_contents(path, request)
+    if mat.matches(head):
+        found = isolated.read(mat.variables, path)
+        is_ours = any(variable.name == VERSION_NAME for variable in found)
+        return Contents(found, from_scipy=head.startswith(mat.SCIPY_HEADER) and not is_ours)
+    if raw.may_match(path, request) and rows.is_binary(head):
+        return raw.read_contents(path, request)
     for signatures, description in _FOREIGN.items():
         if head.startswith(signatures):
             raise FileError(f"the file is {description}.")
-    if octave_text.matches(head):
-        return octave_text.read_contents(path)
-    if mat4.matches(head):
-        return mat4.read_contents(path)
     if path.suffix.lower() in _BINARY_SUFFIXES or head.startswith((b"MATLAB 5.0", b"MATLAB 7.3")):
         raise damaged(f"it does not begin as a whole {path.suffix} file does")
-    return table.read_contents(path, head, request)
+    if rows.is_binary(head):
+        raise FileError(
+            "the file is damaged or in an unknown format: it is not .npy, .npz, .mat, HDF5, "
+            "NetCDF or text. Save it in one of these, or end the name of raw complex64 in .fc32."
+        )
+    check_bytes("the text file", path.stat().st_size, MAX_TEXT_BYTES)
+    text = rows.decode(path.read_bytes())
+    if octave_text.matches(text):
+        return Contents(octave_text.variables(text))
+    return pilot_log.read_contents(text, request) or display.read_contents(text, request)
 
 
-def _is_hdf5(head: bytes) -> bool:
-    return any(head.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS)
-
-
-def _is_raw(path: Path, head: bytes, request: Request) -> bool:
-    """Samples have no signature, and may begin with one of the short ones by chance."""
-    if head.startswith((npy.MAGIC, *npz.MAGIC, *netcdf.MAGIC, b"MATLAB")) or _is_hdf5(head):
-        return False
-    if raw.matches(path) or not raw.may_match(path, request):
-        return raw.matches(path)
-    try:
-        detect_encoding(head)
-    except FileError:
-        return not (mat4.matches(head) or mat5.matches(head))
-    return False
-
-
-def _check_version(contents: Contents) -> None:
-    for variable in contents.variables:
-        if variable.name != VERSION_NAME:
-            continue
-        with parsing():
-            version = int(variable.load().item())
-        if version > FORMAT_VERSION:
-            raise FileError(
-                f"it has {VERSION_NAME} {version}, from a newer jaxmc; this one reads up to "
-                f"{FORMAT_VERSION}. Upgrade jaxmc."
-            )
+def _with_own_conventions(variables: list[Variable]) -> list[Variable]:
+    """Checks the version of a file that jaxmc wrote, and names the axes of a band or a series."""
+    named = {variable.name: variable for variable in variables}
+    if VERSION_NAME in named and (version := named[VERSION_NAME].load().item()) > FORMAT_VERSION:
+        raise FileError(
+            f"it has {VERSION_NAME} {version}, from a newer jaxmc; this one reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxmc."
+        )
+    outer = [axis.name for axis, flag in ((TIME, TIME_FLAG), (BAND, BAND_FLAG)) if flag in named]
+    for name in {"values", "channel"} & named.keys() if outer and "channel" in named else ():
+        batch = ["batch"] * (len(named["channel"].shape) - 2 - len(outer)) + outer
+        axes = ("rx", "tx", *batch) if named[name].from_matlab else (*batch, "rx", "tx")
+        named[name] = replace(named[name], axes=axes)
+    return list(named.values())

@@ -1,5 +1,6 @@
 """Walking an HDF5 file without leaving it. Shared by the formats that are built on HDF5."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -23,6 +24,7 @@ class Tree:
 
     def __init__(self) -> None:
         self.budget = Budget()
+        self.leads_elsewhere = False
         self._entered: set[int] = set()
 
     def enter(self, node: Node) -> bool:
@@ -35,7 +37,9 @@ class Tree:
         if self.enter(group):
             for key in group:
                 self.budget.visit(str(key), depth)
-                yield str(key), child(group, key)
+                node = child(group, key)
+                self.leads_elsewhere |= node is None
+                yield str(key), node
 
 
 def child(group: h5py.Group, key: str, hops: int = 8) -> Node | None:
@@ -53,14 +57,14 @@ def child(group: h5py.Group, key: str, hops: int = 8) -> Node | None:
     return node
 
 
-def attribute(node: Node, key: str) -> np.ndarray | None:
-    """A small attribute of fixed size. The library can hang on a damaged variable-length one."""
-    if key not in node.attrs:
-        return None
-    stored = node.attrs.get_id(key)
-    if stored.dtype.kind not in "biufcS" or stored.shape is None:
-        return None
-    return np.asarray(node.attrs[key])
+def attributes(node: Node) -> dict[str, np.ndarray]:
+    """Those of fixed size. The library can hang on a damaged one of variable length."""
+    fixed = []
+    for key in node.attrs:
+        with contextlib.suppress(TypeError):  # A type that NumPy has no match for.
+            stored = node.attrs.get_id(key)
+            fixed += [key] * (stored.dtype.kind in "biufcS" and stored.shape is not None)
+    return {key: np.asarray(node.attrs[key]) for key in fixed}
 
 
 def describe(name: str, node: Node | None, from_matlab: bool = False) -> Variable:
@@ -73,8 +77,6 @@ def describe(name: str, node: Node | None, from_matlab: bool = False) -> Variabl
         kind = kind_of(node.dtype)
     except TypeError:  # A type that NumPy has no match for.
         kind = ""
-    if not kind:
-        return unusable(name)
     if from_matlab:
         return Variable(name, node.shape[::-1], kind, lambda: read(node).T, True)
     return Variable(name, node.shape, kind, lambda: read(node))
@@ -94,7 +96,10 @@ def read(dataset: h5py.Dataset) -> np.ndarray:
             f"'{dataset.name}' is stored in {chunks:,} chunks, past the limit of "
             f"{MAX_CHUNKS:,}. Save it with larger chunks."
         )
-    _check_filters(dataset)
+    settings = dataset.id.get_create_plist()
+    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise FileError(f"'{dataset.name}' needs the filter {code}. Compress it with gzip.")
     _check_type(dataset)
     return np.asarray(dataset[()])
 
@@ -108,17 +113,6 @@ def _check_type(dataset: h5py.Dataset) -> None:
         if offset < end:
             raise damaged(f"'{dataset.name}' has a broken number type")
         end = offset + size
-
-
-def _check_filters(dataset: h5py.Dataset) -> None:
-    settings = dataset.id.get_create_plist()
-    for index in range(settings.get_nfilters()):
-        code = settings.get_filter(index)[0]
-        if not h5py.h5z.filter_avail(code):
-            raise FileError(
-                f"'{dataset.name}' is compressed with filter {code}, which is not installed. "
-                "Save it with gzip compression, or none."
-            )
 
 
 def _is_elsewhere(dataset: h5py.Dataset) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.files import input_checks, numbering
+from jaxmc.files import numbering
 from jaxmc.files.axes import (
     AXES_OPTION,
     FLATTENED,
@@ -22,7 +22,7 @@ from jaxmc.files.axes import (
     parts_advice,
     words,
 )
-from jaxmc.files.errors import FileError, listing, size_text
+from jaxmc.files.errors import FileError, FilePath, listing, naming, size_text
 from jaxmc.files.limits import check_antennas, check_entries
 from jaxmc.files.outer_axes import BAND, TIME, OuterAxis
 from jaxmc.files.variables import Contents, Variable, complex_type
@@ -30,8 +30,8 @@ from jaxmc.link.geometry.band import Band
 
 Shape = str | Sequence[int]
 _SHAPE = re.compile(r"\(?\s*\d{1,18}(?:(?:\s*[x,*\u00d7]\s*|\s+)\d{1,18}){1,15}\s*\)?")
-# What xarray and h5netcdf call an axis that was given no name.
-_PLACEHOLDER = re.compile(r"(phony_)?dim_?\d+")
+# No usual link has this many times more antennas on one side, but a flattened matrix does.
+_FLAT_RATIO = 16
 
 
 class Request(NamedTuple):
@@ -44,14 +44,15 @@ class Request(NamedTuple):
 
     axes: Axes | None = None
     shape: tuple[int, int] | None = None
-    wideband: bool = False
+    wideband: bool | Band = False
     time_varying: bool = False
     sizes: tuple[int, ...] = ()
+    mask_var: str | None = None
 
     @property
     def outer_axes(self) -> list[OuterAxis]:
         """Those that are to be part of each channel, in the library's order."""
-        return [TIME] * self.time_varying + [BAND] * self.wideband
+        return [TIME] * self.time_varying + [BAND] * bool(self.wideband)
 
 
 @dataclass(frozen=True)
@@ -151,25 +152,31 @@ class Matrices(NamedTuple):
         return tuple(self.folding.shape[at] for at in self.layout.batch_axes)
 
 
-def request_of(axes: Axes | None, shape: Shape | None, wideband: object, moving: object) -> Request:
+def request_of(
+    path: FilePath, axes: Axes | None, shape: Shape | None, wideband: bool | Band, moving: bool
+) -> Request:
     """From the arguments of the public readers."""
-    request = Request(axes, None, bool(wideband), bool(moving))
+    request = Request(axes, None, wideband, bool(moving))
     if shape is None:
         return request
     text = size_text(np.ravel(np.array(shape, object)).tolist()).lower().strip()
     sizes = tuple(map(int, re.findall(r"\d+", text))) if _SHAPE.fullmatch(text) else (0,)
-    if not all(sizes):
-        raise FileError(f"{SHAPE_OPTION} must be two positive counts, as in 8x12, not {shape!r}.")
-    if len(sizes) == 2:
-        check_antennas(sizes[0], sizes[1], f"Check {SHAPE_OPTION}.")
+    with naming(path):
+        if not all(sizes):
+            raise FileError(
+                f"{SHAPE_OPTION} must be two positive counts, as in 8x12, not {shape!r}."
+            )
+        if len(sizes) == 2:
+            check_antennas(sizes[0], sizes[1], f"Check {SHAPE_OPTION}.")
     return request._replace(shape=(sizes[-2], sizes[-1]), sizes=sizes * (len(sizes) > 2))
 
 
-def arrangement(contents: Contents, variable: Variable, request: Request) -> tuple[Folding, Layout]:
-    """What the axes of a variable hold, without loading it."""
-    subject = _subject(contents, variable)
-    if not variable.kind:
-        variable.load()  # Raises, with the reason.
+def load_matrices(
+    contents: Contents, variable: Variable, request: Request, beams: bool = False
+) -> Matrices:
+    """`beams` says that the rows and columns are not antennas."""
+    subject = f"'{variable.name}'" if contents.named else "the array"
+    variable.check_numeric()
     check_entries(variable.shape)
     is_vector = len(variable.shape) == 1 and ":" not in str(request.axes)
     if is_vector or not variable.shape or not math.prod(variable.shape):
@@ -177,29 +184,57 @@ def arrangement(contents: Contents, variable: Variable, request: Request) -> tup
             f"{subject} has shape {variable.shape}, which holds no matrix. Save a matrix with a "
             f"row for each rx antenna and a column for each tx antenna. {FLATTENED * is_vector}"
         )
-    if contents.axes:
-        folding = Folding(variable.shape, tuple((name,) for name in contents.axes), variable.shape)
-        numbers = {"subcarriers": contents.subcarriers, "snapshots": contents.snapshots}
-        return folding, Layout(contents.axes, **numbers)  # type: ignore[arg-type]
-    axes = _stored_axes(contents, variable) if request.axes is None else request.axes
-    missing = [axis.name for axis in request.outer_axes if not axis.find(words(axes or ""))]
-    unnamed = missing[0] if len(missing) == 1 else "batch"
-    folding = folding_of(subject, variable, axes, request.shape, unnamed)
-    return folding, Layout(folding.axes, explicit=axes is not None)
+    if contents.log_axes:
+        axes = None
+        folding = Folding(variable.shape, tuple(zip(contents.log_axes)), variable.shape)
+    else:
+        axes = _stored_axes(contents, variable) if request.axes is None else request.axes
+        missing = [axis.name for axis in request.outer_axes if not axis.find(words(axes))]
+        unnamed = missing[0] if len(missing) == 1 else "batch"
+        folding = folding_of(subject, variable, axes, request.shape, unnamed)
+    layout = Layout(folding.axes, explicit=axes is not None)
+    places = {axis: _place(axis, request, folding, layout, contents) for axis in request.outer_axes}
+    layout = replace(layout, band=places.get(BAND), time=places.get(TIME))
+    rx, tx = (folding.shape[axis] for axis in layout.antenna_axes)
+    if not beams:
+        check_antennas(rx, tx, f"Name the antenna axes with {AXES_OPTION}. {FLATTENED}")
+    if request.sizes not in ((), variable.shape[-len(request.sizes) :]) or (
+        request.sizes and contents.named
+    ):
+        raise FileError(f"{SHAPE_OPTION} takes two counts here. Only raw samples take more.")
+    if not request.sizes and request.shape not in (None, (rx, tx)):
+        raise FileError(
+            f"{subject} holds {rx}x{tx} matrices, but {SHAPE_OPTION} says "
+            f"{size_text(request.shape or ())}. Correct the shape, or name the antenna axes with "
+            f"{AXES_OPTION}. {parts_advice(variable) or FLATTENED}"
+        )
+    if variable.kind != "c" and PARTS not in folding.names:
+        _check_real(contents, variable, request, folding, layout)
+    if not (beams or contents.log_axes or layout.explicit or request.shape):
+        _check_usual_axes(contents, variable)
+    stored = layout.from_file(folding.unfold(variable).load())
+    with np.errstate(all="ignore"):
+        matrices = np.require(stored, complex_type(stored.dtype), ["C", "W", "A"])
+
+    notes = [f"Read variable {subject}."] * contents.named + contents.notes
+    if variable.skipped:
+        notes.append(f"Empty cells were skipped: {listing([*map(str, variable.skipped)])}.")
+    found = Matrices(matrices, variable, folding, layout, notes)
+    notes += _summary(found, request, not beams)
+    return _with_numbers(contents, found, request)
 
 
 def _stored_axes(contents: Contents, variable: Variable) -> list[str] | None:
     """The names that the file gives, or that follow from its numbers for the subcarriers."""
-    if variable.axes is not None:
-        names = antenna_names(list(variable.axes))
+    shape = variable.shape
+    if variable.is_labelled:
+        names = antenna_names(words(variable.axes))
         if names.count("rx") == names.count("tx") == 1:
             return names
-        if not all(_PLACEHOLDER.fullmatch(name) for name in names):
-            contents.doubts.append(
-                f"the names of the axes ({', '.join(variable.axes)}) were not used, since they do "
-                f"not say which are the antennas. Name those rx and tx, or give {AXES_OPTION}."
-            )
-    shape = variable.shape
+        raise FileError(
+            f"the axes ({', '.join(names)}) do not say which are the antennas. Name them with "
+            f"{AXES_OPTION}, as in {','.join([*names[:-2], 'rx,tx'])}."
+        )
     numbers = numbering.coordinate(contents, variable, BAND)
     if numbers is None or len(shape) < 4 or variable.from_matlab:
         return None
@@ -207,42 +242,43 @@ def _stored_axes(contents: Contents, variable: Variable) -> list[str] | None:
     return ["...", BAND.name, "rx", "tx"] if fitting == [len(shape) - 3] else None
 
 
-def load_matrices(
-    contents: Contents,
-    variable: Variable,
-    request: Request,
-    *,
-    antennas: bool = True,
-    summary: bool = True,
-) -> Matrices:
-    """`antennas` is false where the rows and columns are beams. A `summary` ends the notes."""
-    subject = _subject(contents, variable)
-    folding, layout = arrangement(contents, variable, request)
-    places = {axis: _place(axis, request, folding, layout, contents) for axis in request.outer_axes}
-    layout = replace(layout, band=places.get(BAND), time=places.get(TIME))
-    rx, tx = (folding.shape[axis] for axis in layout.antenna_axes)
-    if antennas:
-        example = f", as in {NR_AXES} for nrPerfectChannelEstimate" * variable.from_matlab
-        check_antennas(rx, tx, f"Name the antenna axes with {AXES_OPTION}{example}. {FLATTENED}")
-    if not request.sizes and request.shape not in (None, (rx, tx)):
-        is_flat = math.prod(request.shape or ()) in (rx, tx, rx * tx)
-        raise FileError(
-            f"{subject} holds {rx}x{tx} matrices, but {SHAPE_OPTION} says "
-            f"{size_text(request.shape or ())}. Correct the shape, or name the antenna axes with "
-            f"{AXES_OPTION}. {parts_advice(variable) or FLATTENED * is_flat}".strip()
-        )
-    if antennas and not (contents.axes or layout.explicit or request.shape):
-        contents.doubts.extend(input_checks.of_usual_axes(contents, variable))
-    stored = layout.from_file(folding.unfold(variable).load())
-    with np.errstate(all="ignore"):
-        matrices = np.require(stored, complex_type(stored.dtype), ["C", "W", "A"])
+def _check_real(
+    contents: Contents, variable: Variable, request: Request, folding: Folding, layout: Layout
+) -> None:
+    """Real numbers are read only with the user's axes, and none of those that could be parts."""
+    has_pair = 2 in (folding.shape[at] for at in layout.batch_axes)
+    if request.axes is not None and not has_pair:
+        return
+    advice = parts_advice(variable) or "Save both parts, as in H_re and H_im."
+    if not contents.named and len(variable.shape) == 2 and not contents.log_axes:
+        advice = f"If this is a pilot log, it needs a header such as rx,tx,re,im. {advice}"
+    confirm = f"give --axes {','.join(layout.axes)}"
+    raise FileError(
+        f"the values are real, with no imaginary part. {advice} If they are meant to be real, "
+        f"{'save them as complex numbers' if has_pair else confirm}."
+    )
 
-    notes = [f"Read variable {subject}."] * contents.named * summary + contents.notes
-    found = Matrices(matrices, variable, folding, layout, notes)
-    notes += _skipped_cells(contents, variable, request)
-    if summary:
-        notes += _summary(found, request, antennas)
-    return found if contents.axes else _with_numbers(contents, found)
+
+def _check_usual_axes(contents: Contents, variable: Variable) -> None:
+    """Refuse a shape that speaks against the usual order, where nobody has named the axes."""
+    shape = variable.shape
+    if any(v.leaf in ("jaxmc_format", "rx_shape", "tx_shape") for v in contents.variables):
+        return
+    # A 5G grid has 12 subcarriers a block and 14 or 12 symbols; MATLAB drops last axes of 1.
+    is_grid = shape[0] % 12 == 0 and (shape[1] == 14 or (shape[1] == 12 and shape[0] >= 72))
+    if variable.from_matlab and is_grid:
+        raise FileError(
+            f"{size_text(shape)} may be the subcarriers and symbols of nrPerfectChannelEstimate. "
+            f"If so, give --axes {NR_AXES} (axes=); if the antennas come first, give --axes "
+            f"{','.join(['rx', 'tx', 'batch'][: len(shape)])}."
+        )
+    short, long = min(shape), max(shape)
+    has_factors = any(long % factor == 0 for factor in range(2, math.isqrt(long) + 1))
+    if len(shape) == 2 and long > _FLAT_RATIO * short and has_factors:
+        raise FileError(
+            f"{size_text(shape)} is too long to be taken for one channel. If it is one, give "
+            f"--axes rx,tx (axes=). {FLATTENED}"
+        )
 
 
 def _summary(found: Matrices, request: Request, antennas: bool) -> list[str]:
@@ -259,32 +295,25 @@ def _summary(found: Matrices, request: Request, antennas: bool) -> list[str]:
     return notes
 
 
-def _skipped_cells(contents: Contents, variable: Variable, request: Request) -> list[str]:
-    if not variable.skipped:
-        return []
-    if request.time_varying and variable.skipped[0] <= variable.shape[-1]:
-        contents.doubts.append(
-            f"cell {variable.skipped[0]} is empty and was skipped, so the snapshots may not be "
-            "equally spaced. Fill empty cells with NaN, in the shape of the others."
-        )
-    return [f"Empty cells were skipped: {listing([*map(str, variable.skipped)])}."]
-
-
-def _with_numbers(contents: Contents, found: Matrices) -> Matrices:
+def _with_numbers(contents: Contents, found: Matrices, request: Request) -> Matrices:
     """With what other variables say of the subcarriers and the snapshots."""
-    layout, sizes = found.layout, found.stored_batch
+    layout, sizes, band = found.layout, found.stored_batch, None
+    if contents.log_axes:
+        grids = {
+            v.name: tuple(v.load().tolist())
+            for v in contents.variables
+            if v.name in (BAND.name, TIME.name)
+        }
+        layout = replace(layout, subcarriers=grids.get(BAND.name), snapshots=grids.get(TIME.name))
+        return found._replace(layout=layout)
     if layout.time is not None:
-        numbering.doubt_uneven_times(contents, found.stored, sizes[layout.time])
-    if layout.band is None or not (stored := numbering.coordinate(contents, found.stored, BAND)):
-        return found
-    if not (numbered := numbering.stored_band(contents, stored, sizes[layout.band])):
-        return found
-    found.notes.append(f"The subcarriers are numbered by '{stored.name}'.")
-    return found._replace(band=numbered[0], layout=replace(layout, subcarriers=numbered[1]))
-
-
-def _subject(contents: Contents, variable: Variable) -> str:
-    return f"'{variable.name}'" if contents.named else "the array"
+        numbering.check_times(contents, found.stored, sizes[layout.time])
+    stored = numbering.coordinate(contents, found.stored, BAND)
+    if layout.band is not None and stored and not getattr(request.wideband, "numbers", None):
+        band = numbering.band_of(stored, sizes[layout.band])
+        layout = replace(layout, subcarriers=tuple(stored.load().ravel().astype(float).tolist()))
+        found.notes.append(f"The subcarriers are numbered by '{stored.name}'.")
+    return found._replace(band=band, layout=layout)
 
 
 def _place(
@@ -295,29 +324,18 @@ def _place(
     if len(found := axis.find(names)) == 1:
         return found[0]
     is_alone = len(names) == len(request.outer_axes) == 1
-    if is_alone and not contents.axes and (not layout.explicit or names == ["batch"]):
+    if is_alone and not contents.log_axes and (not layout.explicit or names == ["batch"]):
         return 0
     remedy = f"Name that column {axis.name}"
     if found:
         remedy = f"Name only one of them {axis.name}, and the others batch"
-    elif not contents.axes:
-        remedy = f"Save them in one array, and name their axis {axis.name} with {AXES_OPTION}"
-        if examples := _with_axis_named(axis, folding):
-            remedy = f"Name theirs with {AXES_OPTION}, as in {' or '.join(examples)}"
+    elif not contents.log_axes:
+        stored = [":".join(group) for group in folding.groups]
+        free = [at for at, name in enumerate(stored) if name == "batch"]
+        ways = [",".join([*stored[:at], axis.name, *stored[at + 1 :]]) for at in free[-3:]]
+        remedy = f"Name their axis {axis.name} with {AXES_OPTION}"
+        remedy += f", as in {' or '.join(ways)}" * bool(ways)
     raise FileError(
         f"{axis.option} needs one axis of {axis.plural}, but the axes are "
         f"({', '.join(layout.axes)}). {remedy}."
     )
-
-
-def _with_axis_named(axis: OuterAxis, folding: Folding) -> list[str]:
-    """The ways to name one more axis, which leave the antennas where they are."""
-    names = [":".join(group) for group in folding.groups]
-    taken = {*BAND.find(names), *TIME.find(names)}
-    free = [
-        at
-        for at, group in enumerate(folding.groups)
-        if at not in taken and not {"rx", "tx", PARTS} & {*group}
-    ]
-    places = [at for at in free if names[at] == "batch"] or free
-    return [",".join([*names[:at], axis.name, *names[at + 1 :]]) for at in places[-3:]]

@@ -1,7 +1,6 @@
 """Sizes past which a file is refused, before memory is taken for it."""
 
 import math
-import stat
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from jaxmc.files.errors import FileError, damaged, size_text
 
 MAX_ENTRIES = 2**27
 MAX_ANTENNAS = 4096
+MAX_ENTRIES_A_PILOT = 2**14
 MAX_FILE_BYTES = 8 * 2**30
 MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 2**29
@@ -36,6 +36,15 @@ def check_antennas(rx: int, tx: int, remedy: str) -> None:
         )
 
 
+def check_pilots(shape: Sequence[int], pilots: int) -> None:
+    """A few pilots can describe vast channels, which take minutes to estimate as nearly zero."""
+    if math.prod(shape) > MAX_ENTRIES_A_PILOT * pilots:
+        raise FileError(
+            f"{pilots:,} pilots are too few for channels of {size_text(shape)}: the limit is "
+            f"{MAX_ENTRIES_A_PILOT:,} entries for each pilot. Check the indices and the sizes."
+        )
+
+
 def check_bytes(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise FileError(
@@ -44,23 +53,22 @@ def check_bytes(what: str, size: int, limit: int) -> None:
         )
 
 
-def check_file(path: Path) -> None:
-    """Refuse anything but a readable, regular file within the limit. A pipe could block forever."""
+def check_file(path: Path) -> bytes:
+    """The first bytes of a readable, regular file within the limit. A pipe could block forever."""
     try:
-        status = path.stat()
-        if stat.S_ISREG(status.st_mode):
-            path.open("rb").close()
+        if path.exists() and not path.is_file():
+            kind = "a directory" if path.is_dir() else "a pipe or a device"
+            raise FileError(f"this is {kind}. Give the path of a file.")
+        with path.open("rb") as stream:
+            head = stream.read(2**16)
     except FileNotFoundError:
         raise FileError("no such file. Check the path.") from None
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise FileError(f"cannot be opened ({reason}). Check the path and its rights.") from None
-    if not stat.S_ISREG(status.st_mode):
-        kind = "a directory" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
-        raise FileError(f"this is {kind}. Give the path of a file.")
-    if status.st_size == 0:
+    except OSError as error:
+        raise FileError(f"cannot be opened ({error.strerror}). Check its rights.") from None
+    if not head:
         raise FileError("the file is empty. Save or copy it again.")
-    check_bytes("the file", status.st_size, MAX_FILE_BYTES)
+    check_bytes("the file", path.stat().st_size, MAX_FILE_BYTES)
+    return head
 
 
 class Budget:

@@ -5,50 +5,85 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmc.files.errors import FileError
-from jaxmc.files.input_checks import notable_zeros
 from jaxmc.files.layout import Matrices
-from jaxmc.files.selection import MASK_OPTION
+from jaxmc.files.selection import FINITE, MASK_OPTION, NONZERO
 from jaxmc.files.variables import Contents, Variable
 from jaxmc.link.checks import broadcasts
 
-# With this many zeros for each NaN, it is the zeros that mark the gaps.
-_STRAY_NAN = 10
-_SAVE_A_MASK = "save a variable named mask that is 1 where entries were measured"
+_NOTABLE_ZEROS = 0.02
+_IF_GAPS = f"If zeros and NaN mark the gaps, give --mask-var {NONZERO} (mask_var=)"
 
 
 def observed_entries(
-    contents: Contents, found: Matrices, stored: Variable | None, zeros_are_gaps: bool
-) -> tuple[np.ndarray, list[str]]:
-    """A boolean mask of the values' shape, and notes on where it came from."""
-    if stored is None:
-        mask, note = _implied_mask(found.values, zeros_are_gaps, contents.doubts)
-        return mask, [note, *_unused_masks(contents, found.stored)]
-    mask = load_mask(stored, found)
-    if not contents.named:
-        return mask, ["Observed entries are given by the log's rows."]
+    contents: Contents, found: Matrices, stored: Variable | None, wanted: str | None, beams: bool
+) -> tuple[np.ndarray, str]:
+    """A boolean mask of the values' shape, and a note on where it came from.
+
+    `wanted` is the user's word on it. Through `beams`, a zero is never a gap.
+    """
     values = found.values
+    if stored is not None:
+        mask = load_mask(stored, found)
+        _check_mask(stored.name, mask, values, zeros_are_measured=beams or wanted is not None)
+        return mask, f"Observed entries are given by the mask '{stored.name}'."
+    # An Inf in either part is a fault even beside a NaN, which is what 1j * inf gives.
+    present = ~np.isnan(values) | np.isinf(values)
+    zeros_are_gaps = wanted == NONZERO or (
+        present.all() and not (wanted or beams or contents.log_axes)
+    )
+    mask = present & (values != 0) if zeros_are_gaps else present
+    for other in contents.variables if wanted is None else ():
+        is_like = other.kind == "b" and other.shape == found.stored.shape
+        if is_like and (load_mask(other, found) != mask).any():
+            raise FileError(
+                f"{other} may mark the observed entries. If so, give --mask-var {other.name} "
+                f"(mask_var=); if not, give --mask-var {NONZERO if zeros_are_gaps else FINITE}."
+            )
+    if not (wanted or beams) and (zeros := notable_zeros(values, mask)):
+        raise FileError(
+            f"{zeros:,} exact zeros may be gaps or measurements, beside "
+            f"{np.count_nonzero(~present):,} entries that are NaN or absent. {_IF_GAPS}; "
+            f"if the zeros were measured, give --mask-var {FINITE}."
+        )
+    return (
+        mask,
+        f"Entries that are {'zero, ' if zeros_are_gaps else ''}NaN or absent are unobserved.",
+    )
+
+
+def notable_zeros(values: np.ndarray, among: np.ndarray, share: float = _NOTABLE_ZEROS) -> int:
+    """The count of exact zeros on antennas that have a signal, or 0 if they are only a few."""
+    if values.all():
+        return 0
+    signal = among & (values != 0)
+    live = among & signal.any(axis=-1, keepdims=True) & signal.any(axis=-2, keepdims=True)
+    zeros = np.count_nonzero(live & ~signal)
+    return int(zeros) if zeros > max(1, share * np.count_nonzero(live)) else 0
+
+
+def _check_mask(name: str, mask: np.ndarray, values: np.ndarray, zeros_are_measured: bool) -> None:
+    """Refuse a mask that disagrees with the values' own gaps."""
     signal = np.isfinite(values) & (values != 0)
-    inside, observed = np.count_nonzero(signal & mask), np.count_nonzero(mask)
-    if observed and not inside and 2 * np.count_nonzero(signal) > mask.size - observed:
-        contents.doubts.append(
-            f"the mask '{stored.name}' is inverted: it is 1 only where the values are zero or NaN, "
-            "so its opposite was used. Save a mask that is 1 where entries were measured."
+    if not (mask & ~signal).any():
+        return
+    outside, is_square = (signal & ~mask).any(), mask.shape[-1] == mask.shape[-2]
+    if outside and not (signal & mask).any():
+        fault = "is inverted: it is 1 only where the values are zero or NaN"
+    elif outside and is_square and not (signal & ~mask.mT).any():
+        fault = "is transposed: the values lie where its transpose is 1"
+    elif not zeros_are_measured and (zeros := notable_zeros(values, mask, share=0.25)):
+        raise FileError(
+            f"{zeros:,} entries inside the mask '{name}' are exactly zero, so it may belong to "
+            f"other values. {_IF_GAPS}; if the mask is right, give --mask-var {name}."
         )
-        return ~mask, [f"Observed entries are those outside the mask '{stored.name}'."]
-    zeros = notable_zeros(values, mask) if zeros_are_gaps and inside < observed else 0
-    if 4 * zeros > observed:
-        contents.doubts.append(
-            f"{zeros:,} entries inside the mask '{stored.name}' are exactly zero, and were taken "
-            "as measured. If they are gaps, the mask is transposed or belongs to other values: "
-            "correct it, or leave it out."
-        )
-    return mask, [f"Observed entries are given by the mask '{stored.name}'."]
+    else:
+        return
+    raise FileError(f"the mask '{name}' {fault}. {_IF_GAPS}; otherwise correct the mask.")
 
 
 def load_mask(mask: Variable, found: Matrices) -> np.ndarray:
     """A stored mask, which channels may share, as booleans of shape (..., rx, tx)."""
-    if not mask.kind:
-        mask.load()  # Raises, with the reason.
+    mask.check_numeric()
     layout, full = found.layout, found.folding.shape
     if (named := mask.along(found.stored)) is not mask and broadcasts(named.shape, full):
         mask = replace(named, shape=full, read=lambda: np.broadcast_to(named.load(), full))
@@ -81,38 +116,3 @@ def as_flags(stored: np.ndarray, mask: Variable) -> np.ndarray:
             f"or name another with {MASK_OPTION}."
         )
     return observed
-
-
-def _implied_mask(
-    values: np.ndarray, zeros_are_gaps: bool, doubts: list[str]
-) -> tuple[np.ndarray, str]:
-    # An Inf in either part is a fault even beside a NaN, which is what 1j * inf gives.
-    gaps = np.isnan(values) & ~np.isinf(values)
-    if gaps.any():
-        zeros = notable_zeros(values, ~gaps) if zeros_are_gaps else 0
-        if zeros:
-            marks = np.count_nonzero(gaps & ~gaps.all(axis=(-2, -1), keepdims=True))
-            # A converter's whole numbers can well be zero.
-            are_gaps = zeros > _STRAY_NAN * marks and (np.round(values) != values)[~gaps].any()
-            doubts.append(
-                f"there are {zeros:,} exact zeros beside {np.count_nonzero(gaps):,} NaN or empty "
-                f"entries, and the zeros were taken as {'unobserved' if are_gaps else 'measured'}. "
-                f"Write NaN in every gap, or {_SAVE_A_MASK}."
-            )
-            if are_gaps:
-                return ~gaps & (values != 0), "NaN and exact zeros were taken as unobserved."
-        return ~gaps, "NaN or empty entries were taken as unobserved."
-    if not zeros_are_gaps:
-        return ~gaps, "With no mask and no NaN, every value was taken as measured."
-    mask = values != 0
-    if mask.all():
-        return mask, "With no mask, NaN or zero, every entry was taken as observed."
-    return mask, "With no mask and no NaN, exact zeros were taken as unobserved."
-
-
-def _unused_masks(contents: Contents, values: Variable) -> list[str]:
-    return [
-        f"'{variable.name}' was not used; if it marks the observed entries, give it to --mask-var."
-        for variable in contents.variables
-        if variable.kind == "b" and variable.shape == values.shape and variable is not values
-    ][:3]

@@ -5,9 +5,9 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
-from jaxmc.files.hdf5_tree import Node, Tree, attribute, child, describe, read
+from jaxmc.files.hdf5_tree import Node, Tree, attributes, child, describe, read
 from jaxmc.files.limits import MAX_VARIABLES
-from jaxmc.files.variables import Variable, empty_matrix, from_sparse, stack_elements, unusable
+from jaxmc.files.variables import Variable, empty_matrix, stack_elements, unusable
 
 _NOT_NUMBERS = (b"char", b"function_handle")
 
@@ -15,14 +15,14 @@ _NOT_NUMBERS = (b"char", b"function_handle")
 def variables(tree: Tree, name: str, node: Node | None, depth: int) -> list[Variable]:
     if node is None:
         return [describe(name, node)]
-    matlab_class = attribute(node, "MATLAB_class")
-    if attribute(node, "MATLAB_empty"):
+    own = attributes(node)
+    matlab_class = own.get("MATLAB_class", np.array(b"")).item()
+    if own.get("MATLAB_empty"):
         return [empty_matrix(name)]
-    is_object = "MATLAB_object_decode" in node.attrs
-    if is_object or (matlab_class is not None and matlab_class.item() in _NOT_NUMBERS):
+    if "MATLAB_object_decode" in own or matlab_class in _NOT_NUMBERS:
         return [unusable(name)]
     if isinstance(node, h5py.Group):
-        if (rows := attribute(node, "MATLAB_sparse")) is not None:
+        if (rows := own.get("MATLAB_sparse")) is not None:
             return [sparse(name, int(rows.item()), node, "ir", "jc")]
         return [
             variable
@@ -32,8 +32,9 @@ def variables(tree: Tree, name: str, node: Node | None, depth: int) -> list[Vari
     if isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference:
         return _elements(tree, name, node, depth)
     variable = describe(name, node, from_matlab=True)
-    is_logical = variable.kind and matlab_class is not None and matlab_class.item() == b"logical"
-    return [replace(variable, kind="b") if is_logical else variable]
+    return [
+        replace(variable, kind="b") if variable.kind and matlab_class == b"logical" else variable
+    ]
 
 
 def _elements(tree: Tree, name: str, references: h5py.Dataset, depth: int) -> list[Variable]:
@@ -56,6 +57,10 @@ def sparse(name: str, rows: int, group: h5py.Group, row_key: str, start_key: str
     def dense() -> np.ndarray:
         if "data" not in group:
             return np.zeros(shape)
-        return from_sparse(shape, indices.load(), starts.load(), data.load())
+        from scipy.sparse import csc_array
+
+        matrix = csc_array(tuple(part.load().ravel() for part in (data, indices, starts)), shape)
+        matrix.check_format(full_check=True)  # Damaged indices would write anywhere.
+        return matrix.toarray()
 
     return Variable(name, shape, data.kind or "f", dense, True)

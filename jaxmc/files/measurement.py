@@ -1,34 +1,32 @@
 """Reading pilot measurements."""
 
-import contextlib
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.files import beams, grid, input_checks, numbering, selection
+from jaxmc.files import beams, grid, numbering, selection
 from jaxmc.files.axes import Axes, squeezed
 from jaxmc.files.beams import Beams
 from jaxmc.files.cells import printable
 from jaxmc.files.errors import FileError, FilePath, naming
-from jaxmc.files.formats import open_contents, with_stored_axes
-from jaxmc.files.layout import Layout, Matrices, Request, Shape, load_matrices, request_of
+from jaxmc.files.formats import open_contents
+from jaxmc.files.layout import Layout, Matrices, Request, Shape, request_of
+from jaxmc.files.limits import check_pilots
 from jaxmc.files.masks import observed_entries
 from jaxmc.files.noise import noise_covariance, noise_variance
-from jaxmc.files.selection import MASK_OPTION
-from jaxmc.files.variables import Contents, complex_type
+from jaxmc.files.variables import Contents, complex_type, unusable
 from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.grid import GridObservation
-from jaxmc.link.observation import AnyObservation, BeamObservation, Observation
+from jaxmc.link.observation import AnyObservation, BeamObservation, Observation, channel_shape
 
 
 class Measurement(NamedTuple):
     """An observation, and how its file was read.
 
     Attributes:
-        notes: Short sentences for the user, on each choice that was made.
+        notes: Short sentences for the user, on what was read.
         layout: The file's arrangement of axes, for `write_estimate`.
         rx_shape, tx_shape: (count,) or (rows, columns), where the file states them.
         beams: What the values were measured through; None for entries of the channel.
@@ -62,12 +60,13 @@ def read_observation(
     """Read pilots from a NumPy, MATLAB, Octave, HDF5, NetCDF, text or raw file.
 
     Unobserved entries are those outside a mask variable; failing that, NaN or empty cells;
-    failing those, exact zeros. What is doubtful in a file draws a warning with a remedy.
+    failing those, exact zeros. A file that could be read in two ways is refused, with a remedy.
 
     Args:
         var: The variable with the values. By default `values`, `OH`, `H_Omega`, or the only
             candidate.
-        mask_var: The variable with the mask. By default `mask` or `Omega`.
+        mask_var: The variable with the mask. By default `mask` or `Omega`. "nonzero" makes
+            zeros and NaN the gaps, and "finite" only NaN.
         axes: A name for each axis, as in "user,rx,tx,subcarrier". All but rx and tx are batch
             axes. Three axes are by default (rx, tx, batch) from MATLAB and Octave, and
             (batch, rx, tx) elsewhere. "parts" is an axis of real and imaginary parts, and "rx:tx"
@@ -88,13 +87,13 @@ def read_observation(
     Raises:
         ValueError: The file is missing, damaged, ambiguous or too large.
     """
-    found = read_measurement(path, var, mask_var, axes, shape, noise_var, wideband, time_varying, 2)
+    found = read_measurement(path, var, mask_var, axes, shape, noise_var, wideband, time_varying)
     if found.band and not numbering.is_even(found.band) and not isinstance(wideband, Band):
-        doubt = (
-            "its subcarriers do not rise in equal steps, and an observation does not hold their "
-            "numbers. Pass wideband=jaxmc.read_band(path), here and to estimate."
-        )
-        input_checks.warn_of(path, [doubt], depth=1)
+        with naming(path):
+            raise FileError(
+                "its subcarriers do not rise in equal steps, and an observation does not hold "
+                "their numbers. Pass wideband=jaxmc.read_band(path), here and to estimate."
+            )
     return found.observation
 
 
@@ -106,7 +105,7 @@ def read_band(path: FilePath) -> Band:
     Raises:
         ValueError: The file has no such variable, or its numbers describe no band.
     """
-    with naming(path), open_contents(Path(path), Request()) as contents:
+    with open_contents(path, Request()) as contents:
         return numbering.only_band(contents)
 
 
@@ -119,105 +118,76 @@ def read_measurement(
     noise_var: ArrayLike | None = None,
     wideband: bool | Band = False,
     time_varying: bool = False,
-    depth: int = 1,
 ) -> Measurement:
-    """`read_observation`, with an account of how the file was read. It warns `depth` calls up."""
-    with naming(path):
-        request = request_of(axes, shape, wideband, time_varying)
-        with open_contents(Path(path), request) as contents:
-            request = with_stored_axes(contents, request)
-            measurement = _measurement(contents, request, var, mask_var, noise_var)
-    input_checks.warn_of(path, contents.doubts, depth)
-    return measurement
+    """`read_observation`, with an account of how the file was read."""
+    request = request_of(path, axes, shape, wideband, time_varying)._replace(mask_var=mask_var)
+    with open_contents(path, request) as contents:
+        observation: AnyObservation | GridObservation
+        if stored := grid.choose(contents, var, request):
+            found, observation = _of_grid(contents, stored, request)
+            rx, tx, through = found.values.shape[-2], observation.pilots.shape[-1], None
+        else:
+            found, observation, through = _of_matrices(contents, var, request)
+            rx, tx = channel_shape(observation)[-2:]
+        noise, note = noise_variance(noise_var, contents, found)
+        if stored and noise is not None and noise.ndim:
+            noise = noise.mean(axis=(-2, -1))
+        return Measurement(
+            observation._replace(noise_var=noise),
+            [printable(line) for line in (*found.notes, note)],
+            found.layout,
+            selection.array_shape(contents, found.stored, "rx", rx),
+            selection.array_shape(contents, found.stored, "tx", tx),
+            through,
+            _true_channel(contents, found, (*found.values.shape[:-2], rx, tx)),
+            found.band,
+            noise_covariance(contents, found, rx) if noise_var is None else None,
+        )
 
 
-def _measurement(
-    contents: Contents,
-    request: Request,
-    var: str | None,
-    mask_var: str | None,
-    noise_var: ArrayLike | None,
-) -> Measurement:
-    stored_mask = None
-    if mask_var is not None:
-        stored_mask = selection.by_name(contents.variables, mask_var, MASK_OPTION)
-    if stored_grid := grid.choose(contents, var, request):
-        stored_mask = stored_mask or selection.choose_mask(contents, stored_grid.received)
-        return _of_grid(contents, grid.load(contents, stored_grid, stored_mask, request), noise_var)
-    variable, stored_beams = beams.choose_values(contents, var, stored_mask, request)
-    if stored_beams:
-        found, through = beams.load(contents, variable, stored_beams, request)
-    else:
-        found, through = load_matrices(contents, variable, request), None
-    values, layout = found.values, found.layout
-
-    stored_mask = stored_mask or selection.choose_mask(contents, variable)
-    mask, notes = observed_entries(contents, found, stored_mask, zeros_are_gaps=through is None)
+def _of_matrices(
+    contents: Contents, var: str | None, request: Request
+) -> tuple[Matrices, AnyObservation, Beams | None]:
+    wanted = request.mask_var
+    named_mask = selection.choose_mask(contents, unusable(""), wanted) if wanted else None
+    variable = beams.choose_values(contents, var, named_mask)
+    found, through = beams.load(contents, variable, request)
+    stored_mask, values = selection.choose_mask(contents, variable, wanted), found.values
+    mask, note = observed_entries(contents, found, stored_mask, wanted, through is not None)
     np.copyto(values, 0, where=~mask)
-    notes += _check_observed(values, mask, layout)
-    contents.doubts.extend(input_checks.of_real_values(values, variable))
-
-    noise, note = noise_variance(noise_var, contents, found)
-    antennas = through.antennas(values.shape) if through else values.shape[-2:]
-    if through and through.paired:
-        values, mask = values[..., 0, :], mask[..., 0, :]
-    observation: AnyObservation = Observation(values, mask, noise)
+    found.notes.extend([note, *_check_observed(values, mask, found.layout)])
+    observation: AnyObservation = Observation(values, mask)
     if through:
-        observation = BeamObservation(values, noise_var=noise, mask=mask, **through._asdict())
-    return _described(contents, found, observation, antennas, [*notes, note], through)
+        if through.paired:
+            values, mask = values[..., 0, :], mask[..., 0, :]
+        observation = BeamObservation(values, mask=mask, **through._asdict())
+    check_pilots(channel_shape(observation), int(np.count_nonzero(mask)))
+    return found, observation, through
 
 
-def _of_grid(contents: Contents, read: grid.Grid, noise_var: ArrayLike | None) -> Measurement:
-    found = read.found
-    at_pilots = np.where(read.used, found.values, 0)
-    notes = _check_observed(at_pilots, read.used, found.layout)[:1]
-    contents.doubts.extend(input_checks.of_real_values(at_pilots, found.stored))
-    noise, note = noise_variance(noise_var, contents, found)
-    if noise is not None and noise.ndim:
-        noise = noise.mean(axis=(-2, -1))
-    observation = GridObservation(found.values[..., 0], read.pilots, noise, read.mask)
-    antennas = found.values.shape[-2], read.pilots.shape[-1]
-    return _described(contents, found, observation, antennas, [*notes, note])
-
-
-def _described(
-    contents: Contents,
-    found: Matrices,
-    observation: AnyObservation | GridObservation,
-    antennas: tuple[int, ...],
-    notes: list[str],
-    through: Beams | None = None,
-) -> Measurement:
-    """With what the file says of the arrays and of the true channel."""
-    rx, tx = antennas
-    return Measurement(
-        observation,
-        [printable(line) for line in (*found.notes, *notes)],
-        found.layout,
-        selection.array_shape(contents, found.stored, "rx_shape", rx),
-        selection.array_shape(contents, found.stored, "tx_shape", tx),
-        through,
-        _true_channel(contents, found, (*found.values.shape[:-2], rx, tx)),
-        found.band,
-        noise_covariance(contents, found, rx),
-    )
+def _of_grid(
+    contents: Contents, stored: grid.StoredGrid, request: Request
+) -> tuple[Matrices, GridObservation]:
+    stored_mask = selection.choose_mask(contents, stored.received, request.mask_var)
+    found, pilots, mask = grid.load(contents, stored, stored_mask, request)
+    used = np.asarray(pilots.any(axis=-1) if mask is None else mask)[..., None, None]
+    used = np.broadcast_to(used, found.values.shape)
+    found.notes.append(_check_observed(np.where(used, found.values, 0), used, found.layout)[0])
+    return found, GridObservation(found.values[..., 0], pilots, None, mask)
 
 
 def _true_channel(contents: Contents, found: Matrices, shape: tuple[int, ...]) -> np.ndarray | None:
-    stored = selection.companion(contents, found.stored, ["channel"])
+    stored = selection.companion(contents.variables, found.stored, ["channel"])
     if stored is None or stored.kind not in ("f", "c"):
         return None
     stored = stored.along(found.stored)
     if (stored.shape, stored.kind) == (found.stored.shape, found.stored.kind):
         stored = found.folding.unfold(stored)
-    # The pilots are of use without it.
-    with contextlib.suppress(FileError):
-        expected = found.layout.stored_shape(shape)
-        if squeezed(stored.shape) == squeezed(expected):
-            channel = found.layout.from_file(stored.load().reshape(expected))
-            if np.isfinite(channel).all():
-                return np.require(channel, complex_type(channel.dtype), ["C", "W", "A"])
-    return None
+    expected = found.layout.stored_shape(shape)
+    if squeezed(stored.shape) != squeezed(expected):
+        return None  # The pilots are of use without it.
+    channel = found.layout.from_file(stored.load().reshape(expected))
+    return channel.astype(complex_type(channel.dtype), "C") if np.isfinite(channel).all() else None
 
 
 def _check_observed(values: np.ndarray, mask: np.ndarray, layout: Layout) -> list[str]:

@@ -1,6 +1,5 @@
 """The noise variance, from the caller or from a file."""
 
-import math
 import re
 
 import numpy as np
@@ -10,48 +9,29 @@ from jaxmc.files import selection
 from jaxmc.files.axes import squeezed
 from jaxmc.files.errors import FileError, size_text
 from jaxmc.files.layout import Matrices
-from jaxmc.files.variables import Contents, Variable
+from jaxmc.files.variables import Contents
 from jaxmc.link.checks import broadcasts
 
-_OPTION = "--noise-var (noise_var=)"
-_VARIANCE = re.compile(
-    r"n_?var|noise_?(var|variance|power|pow|pwr|est)|var_?noise|sigma2_?n(oise)?"
-)
-# These may be a deviation, a density, a figure in dB or something else altogether.
-_PERHAPS_NOISE = re.compile(r"n0|no|sigma_?(2|sq|n)?|(noise(?!_before)|n_?var)\w*")
+OPTION = "--noise-var (noise_var=)"
+VARIANCE = re.compile(r"n_?var|noise_?(var|variance|power|pow|pwr|est)|var_?noise|sigma2_?n(oise)?")
 
 
 def noise_variance(
     given: ArrayLike | None, contents: Contents, found: Matrices
 ) -> tuple[np.ndarray | None, str]:
     """A scalar or an array with the values' batch axes, and a note on where it came from."""
-    values, batch = found.stored, found.stored_batch
     if given is not None:
-        return _checked(given, _OPTION, found), "The noise variance is the one given."
-
-    def named(pattern: re.Pattern[str]) -> Variable | None:
-        names = [v.leaf for v in contents.variables if v.kind and pattern.fullmatch(v.leaf)]
-        return selection.companion(contents, values, names)
-
-    if stored := selection.companion(contents, values, ["noise_var"]) or named(_VARIANCE):
-        try:
-            noise = _checked(stored.along(values).load(), f"'{stored.name}'", found)
-            return noise, f"The noise variance comes from '{stored.name}' in the file."
-        except FileError as error:
-            if stored.leaf == "noise_var":
-                raise
-            contents.doubts.append(f"the file's noise variance was not used: {error}")
-    elif (stored := named(_PERHAPS_NOISE)) and math.prod(stored.shape) in (1, math.prod(batch)):
-        contents.doubts.append(
-            f"'{stored.name}' was not used. If it tells the noise, give the variance, not in dB, "
-            f"with {_OPTION}, or save it as noise_var."
-        )
-    return None, "The file gives no noise variance."
+        return _checked(given, OPTION, found), "The noise variance is the one given."
+    names = [v.leaf for v in contents.variables if v.kind and VARIANCE.fullmatch(v.leaf)]
+    if stored := selection.companion(contents.variables, found.stored, ["noise_var", *names]):
+        noise = _checked(stored.along(found.stored).load(), f"'{stored.name}'", found)
+        return noise, f"The noise variance comes from '{stored.name}' in the file."
+    return None, "The file has no variable noise_var."
 
 
 def noise_covariance(contents: Contents, found: Matrices, rx: int) -> np.ndarray | None:
     """The file's `noise_cov`: (rx, rx), or one for each link, with the library's batch axes."""
-    stored = selection.companion(contents, found.stored, [selection.NOISE_COV])
+    stored = selection.companion(contents.variables, found.stored, [selection.NOISE_COV])
     if stored is None:
         return None
     matrices, outer = stored.load(), len(found.layout.outer)
@@ -60,17 +40,16 @@ def noise_covariance(contents: Contents, found: Matrices, rx: int) -> np.ndarray
         matrices = np.moveaxis(matrices, (0, 1), (-2, -1))
     leading = squeezed(matrices.shape[:-2])
     if matrices.shape[-2:] != (rx, rx) or leading not in ((), squeezed(links)):
-        contents.doubts.append(
-            f"{stored} was not used. Save one {rx}x{rx} matrix, or one for each link, with the "
-            f"batch {'last' if stored.from_matlab else 'first'}."
+        raise FileError(
+            f"{stored} must be one {rx}x{rx} matrix, or one for each link with the batch "
+            f"{'last' if stored.from_matlab else 'first'}. Correct it, or give {OPTION}."
         )
-        return None
     return matrices.reshape(*(links if leading else ()), rx, rx)
 
 
 def _checked(given: ArrayLike, source: str, found: Matrices) -> np.ndarray:
     batch, layout = found.stored_batch, found.layout
-    remedy = f"Give a scalar or one value per channel with {_OPTION}."
+    remedy = f"Give a scalar or one value per channel with {OPTION}."
     try:
         noise = np.asarray(given)
     except ValueError:
@@ -91,5 +70,5 @@ def _checked(given: ArrayLike, source: str, found: Matrices) -> np.ndarray:
         return layout.batch_from_file(np.broadcast_to(noise.reshape(fitting[0]), batch)).copy()
     raise FileError(
         f"{source} has shape {size_text(noise.shape)}, which does not fit "
-        f"{size_text(batch) if batch else math.prod(batch)} channel{'s' * bool(batch)}. {remedy}"
+        f"{size_text(batch) if batch else 1} channel{'s' * bool(batch)}. {remedy}"
     )

@@ -1,8 +1,5 @@
 """Where a file's subcarriers and snapshots lie, from the numbers that it gives them."""
 
-import math
-from dataclasses import replace
-
 import numpy as np
 
 from jaxmc.files import selection
@@ -18,11 +15,14 @@ _FINEST_GRID = 12
 _OFF_GRID = 0.01
 # Of a step. At the highest Doppler shift, this much moves a phase by 18 degrees.
 _JITTER = 0.1
-_SAVE_NUMBERS = f"Save one variable named {BAND.name}, with a whole number for each row."
+_SAVE_NUMBERS = (
+    f"Save one variable named {BAND.name} with a whole number for each row, or give the numbers "
+    "with --subcarrier-numbers (wideband=jaxmc.Band(numbers))."
+)
 
 
-def grid_positions(numbers: np.ndarray) -> np.ndarray | None:
-    """The places of rising numbers on the coarsest even grid that holds them all, if any does."""
+def grid_positions(numbers: np.ndarray, source: str, remedy: str) -> np.ndarray:
+    """The places of rising numbers on the coarsest even grid that holds them all."""
     with np.errstate(all="ignore"):
         offsets = numbers - numbers[0]
         if offsets[-1] < MOST_POSITIONS and not (offsets % 1).any():
@@ -35,7 +35,10 @@ def grid_positions(numbers: np.ndarray) -> np.ndarray | None:
             errors = np.abs(offsets / offsets[-1] * positions[-1] - positions)
             if positions[-1] < MOST_POSITIONS and errors.max() < _OFF_GRID:
                 return positions.astype(int)
-    return None
+    raise FileError(
+        f"the numbers in {source} ({_some(numbers)}) lie on no evenly spaced grid of up to "
+        f"{MOST_POSITIONS:,}. {remedy}"
+    )
 
 
 def _coordinates(contents: Contents, axis: OuterAxis) -> list[Variable]:
@@ -50,50 +53,27 @@ def _coordinates(contents: Contents, axis: OuterAxis) -> list[Variable]:
 
 def coordinate(contents: Contents, values: Variable, axis: OuterAxis) -> Variable | None:
     named = _coordinates(contents, axis)
-    nearby = replace(contents, variables=named)
-    return selection.companion(nearby, values, [v.leaf for v in named])
+    return selection.companion(named, values, [v.leaf for v in named])
 
 
-def _band_of(numbers: np.ndarray) -> Band:
-    """From subcarrier numbers, or from frequencies. An error says only what is wrong with them."""
+def band_of(stored: Variable, count: int | None = None) -> Band:
+    """From subcarrier numbers, or from frequencies, for values of `count` subcarriers."""
+    numbers = stored.load().ravel().astype(float)
     distinct, rank = np.unique(numbers, return_inverse=True)
+    if count not in (None, len(numbers)):
+        raise FileError(f"{stored} does not number {count:,} subcarriers. {_SAVE_NUMBERS}")
     if len(distinct) < len(numbers) or not np.isfinite(numbers).all():
-        raise FileError("it repeats a number, or holds NaN or Inf")
+        raise FileError(f"{stored} repeats a number, or holds NaN or Inf. {_SAVE_NUMBERS}")
     if not (numbers % 1).any() and np.abs(numbers).max() < MOST_POSITIONS:
         return Band(numbers)
-    if (positions := grid_positions(distinct)) is None:
-        raise FileError(f"its numbers ({_some(numbers)}) lie on no evenly spaced grid")
-    return Band(positions[rank])
-
-
-def stored_band(
-    contents: Contents, stored: Variable, count: int
-) -> tuple[Band, tuple[float, ...]] | None:
-    """The band that a variable describes, and its numbers; or else a doubt."""
-    numbers = stored.load().ravel().astype(float)
-    fault = f"it has {len(numbers):,} numbers, and the values have {count:,} subcarriers"
-    try:
-        if len(numbers) == count:
-            return _band_of(numbers), tuple(numbers.tolist())
-    except FileError as error:
-        fault = str(error)
-    contents.doubts.append(
-        f"'{stored.name}' was not used, and the subcarriers were taken as evenly spaced: {fault}. "
-        f"{_SAVE_NUMBERS}"
-    )
-    return None
+    return Band(grid_positions(distinct, str(stored), _SAVE_NUMBERS)[rank])
 
 
 def only_band(contents: Contents) -> Band:
-    named = _coordinates(contents, BAND)
-    if len(named) != 1:
+    if len(named := _coordinates(contents, BAND)) != 1:
         fault = f"{listing([*map(str, named)])} all number" if named else "no variable numbers"
         raise FileError(f"{fault} the subcarriers. {_SAVE_NUMBERS}")
-    numbers = named[0].load().ravel().astype(float)
-    try:
-        return _band_of(numbers)
-    except FileError as error:
-        raise FileError(f"'{named[0].name}' describes no band: {error}. {_SAVE_NUMBERS}") from None
+    return band_of(named[0])
 
 
 def is_even(band: Band) -> bool:
@@ -102,18 +82,20 @@ def is_even(band: Band) -> bool:
     return len(steps) < 2 and min(steps, default=1) > 0
 
 
-def doubt_uneven_times(contents: Contents, values: Variable, count: int) -> None:
-    stored = coordinate(contents, values, TIME)
-    if stored is None or math.prod(stored.shape) != count:
-        return
-    times = stored.load().ravel().astype(float)
-    with np.errstate(all="ignore"):
-        places = (times - times[0]) / (times[-1] - times[0]) * (count - 1)
-    if times[-1] <= times[0] or not (np.abs(places - np.arange(count)) < _JITTER).all():
-        contents.doubts.append(
-            f"the snapshots were taken as equally spaced, but '{stored.name}' ({_some(times)}) "
-            "does not rise in equal steps. Put them in order, and add a snapshot of NaN for each "
-            "one that is missing."
+def check_times(contents: Contents, values: Variable, count: int) -> None:
+    stored, fault = coordinate(contents, values, TIME), ""
+    if stored and squeezed(stored.shape) == (count,):
+        times = stored.load().ravel().astype(float)
+        with np.errstate(all="ignore"):
+            places = (times - times[0]) / (times[-1] - times[0]) * (count - 1)
+        if times[-1] <= times[0] or not (np.abs(places - np.arange(count)) < _JITTER).all():
+            fault = f"'{stored.name}' ({_some(times)}) does not rise in equal steps"
+    if values.skipped and values.skipped[0] <= values.shape[-1]:
+        fault = f"cell {values.skipped[0]} is empty"
+    if fault:
+        raise FileError(
+            f"snapshots must be equally spaced, but {fault}. Put them in order, with a snapshot of "
+            f"NaN for each that is missing, or leave out {TIME.option} to estimate each alone."
         )
 
 

@@ -3,20 +3,20 @@
 import math
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from jaxmc.files.errors import damaged
-from jaxmc.files.limits import MAX_TEXT_BYTES, Budget, check_bytes
-from jaxmc.files.variables import Contents, Variable, from_parts, stack_elements, unusable
+from jaxmc.files.limits import Budget
+from jaxmc.files.variables import Variable, from_parts, stack_elements, unusable
 
 _START = re.compile(r"^# name: (.*)\n# type: (?:global )?(.*)\n", re.MULTILINE)
 _SETTING = re.compile(r"^# (ndims|rows|columns|length|nnz|size): (\d+)\n", re.MULTILINE)
 _COMMENT = re.compile(r"^#.*", re.MULTILINE)
 _DIMENSIONS = re.compile(r"# ndims: \d+\n([ \d]+)\n")
-_NUMERIC = re.compile(r"(sparse |float )?(complex |bool |u?int\d+ )?(matrix|scalar)|bool")
-_DIAGONAL = re.compile(r"(float )?(complex )?diagonal matrix")
+_NUMERIC = re.compile(
+    r"(sparse |float )?(complex |bool |u?int\d+ )?(diagonal )?(matrix|scalar)|bool"
+)
 _PUNCTUATION = str.maketrans("(,)", "   ")
 
 # Settings come first, or after the text of an anonymous function.
@@ -26,17 +26,16 @@ _HEAD = 2**14
 _Block = tuple[str, str, str]
 
 
-def matches(head: bytes) -> bool:
-    return bool(_START.search(head.decode("latin-1").replace("\r\n", "\n")))
+def matches(text: str) -> bool:
+    return bool(_START.search(text[:_HEAD].replace("\r\n", "\n")))
 
 
-def read_contents(path: Path) -> Contents:
-    check_bytes("the text file", path.stat().st_size, MAX_TEXT_BYTES)
-    text = path.read_text("latin-1")
+def variables(text: str) -> list[Variable]:
+    text = text.replace("\r\n", "\n")
     if not text.endswith("\n"):
         raise damaged("its last line is unfinished")
     blocks, budget = _blocks(text), Budget()
-    return Contents([v for block in blocks for v in _variables(block, blocks, "", 0, budget)])
+    return [v for block in blocks for v in _variables(block, blocks, "", 0, budget)]
 
 
 def _blocks(text: str) -> Iterator[_Block]:
@@ -74,8 +73,6 @@ def _variables(
         members(1 if octave_type == "lazy_index" else count)
     if octave_type in ("range", "double_range"):
         return [_range(name, text)]
-    if _DIAGONAL.fullmatch(octave_type) or octave_type == "permutation matrix":
-        return [_compact_matrix(name, octave_type, text, shape or (settings["size"],) * 2)]
     if not _NUMERIC.fullmatch(octave_type):
         return [unusable(name)]
 
@@ -94,22 +91,7 @@ def _range(name: str, text: str) -> Variable:
     if not math.isfinite(count):
         return unusable(name, "is a range without an end")
     length = max(int(count), 0)
-    return Variable(name, (1, length), "f", lambda: base + step * np.arange(length), True, True)
-
-
-def _compact_matrix(name: str, octave_type: str, text: str, shape: tuple[int, ...]) -> Variable:
-    """A diagonal or a permutation, which is stored as one figure a column."""
-
-    def read() -> np.ndarray:
-        figures = _array(_COMMENT.sub("", text), octave_type, (min(shape),), True, 0)
-        dense, counting = np.zeros(shape, figures.dtype), np.arange(min(shape))
-        if "diagonal" in octave_type:
-            dense[counting, counting] = figures
-            return dense
-        dense[figures.astype(int) - 1, counting] = 1
-        return dense.T if "# orient: r" in text else dense
-
-    return Variable(name, shape, "c" if "complex" in octave_type else "f", read, True, True)
+    return Variable(name, (1, length), "f", lambda: base + step * np.arange(length), True)
 
 
 def _array(
@@ -120,10 +102,13 @@ def _array(
     numbers = np.fromstring(body, np.float32 if "float" in octave_type else np.float64, sep=" ")
     parts = 2 if "complex" in octave_type else 1
     is_sparse = "sparse" in octave_type
-    table = numbers.reshape((nonzeros, 2 + parts) if is_sparse else (math.prod(shape), parts))
+    is_diagonal = "diagonal" in octave_type
+    count = nonzeros if is_sparse else min(shape) if is_diagonal else math.prod(shape)
+    table = numbers.reshape(count, parts + 2 * is_sparse)
     entries = from_parts(table[:, -2], table[:, -1]) if parts == 2 else table[:, -1]
-    if not is_sparse:
+    if not (is_sparse or is_diagonal):
         return entries.reshape(shape, order="F" if by_column else "C")
     dense = np.zeros(shape, entries.dtype)
-    dense[tuple(table[:, :2].T.astype(int) - 1)] = entries
+    places = np.diag_indices(count) if is_diagonal else table[:, :2].T.astype(int) - 1
+    dense[tuple(places)] = entries
     return dense

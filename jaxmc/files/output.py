@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.files import mat5
+from jaxmc.files import mat
 from jaxmc.files.atomic import atomic_write
 from jaxmc.files.axes import usual_axes
 from jaxmc.files.errors import FileError, FilePath, naming
 from jaxmc.files.formats import BAND_FLAG, FORMAT_VERSION, TIME_FLAG, VERSION_NAME
 from jaxmc.files.layout import Layout
 from jaxmc.files.outer_axes import BAND, TIME
-from jaxmc.files.selection import ARRAY_PARTS, BEAM_FLAGS
+from jaxmc.files.selection import ARRAY_PARTS
 from jaxmc.files.text import writer
 from jaxmc.files.text.matrix import MAX_CELLS
-from jaxmc.files.variables import complex_type
+from jaxmc.files.variables import BEAM_FLAGS, complex_type
 from jaxmc.link.geometry.arrays import ELEMENT_ORDERS, ArraySize, array_shape
 from jaxmc.link.grid import GridBeams
 from jaxmc.link.observation import AnyObservation, BeamObservation
@@ -50,7 +50,7 @@ def check_output(
                 f"the suffix '{suffix}' names no known format. "
                 f"End the name in one of {', '.join(SUFFIXES)}."
             )
-        if suffix == ".mat" and entries * entry_bytes > mat5.MAX_VARIABLE_BYTES:
+        if suffix == ".mat" and entries * entry_bytes > mat.MAX_VARIABLE_BYTES:
             raise FileError("a .mat file holds less than 2 GiB a variable. Write .npz or .h5.")
         most = writer.MAX_LOG_ROWS if batch_shape else MAX_CELLS
         if suffix in _SEPARATORS and entries > most:

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmc.files.errors import FileError
-from jaxmc.files.variables import from_parts
+from jaxmc.files.variables import Variable, from_parts
 
 _REAL = ("real", "re", "r"), ("imaginary", "imag", "im", "i")
 _IQ = ("inphase", "in_phase", "in-phase", "i"), ("quadrature", "q")
@@ -15,9 +16,13 @@ _POLAR = (
     ("amplitude", "magnitude", "modulus", "ampl", "amp", "mag", "abs"),
     ("phase", "angle", "pha", "ang", "arg", "phi"),
 )
-_UNIT = re.compile(r"[\W_]*(db|deg(?:rees?)?|rad(?:ians?)?|\u00b0)[)\]]?(?=[\W_]*\d*$)")
-_BRACKETS = re.compile(r"\s+[(\[][^\d()\[\]]*[)\]]$")
-_LONGEST_NAME = 200
+_KNOWN_UNITS = r"db(?:m|fs|[mu]?v|w)?|deg(?:rees?)?|rad(?:ians?)?|\u00b0"
+# At the end of a name or before its number, or else any in brackets, except the H of real(H).
+_UNIT = re.compile(
+    rf"[\W_]*({_KNOWN_UNITS})[)\]]?(?=[\W_]*\d*$)|(?:\s+\(|\s*\[)([^\d()\[\]]*)[)\]]$"
+)
+_LINEAR = re.compile(r"|-|[mu\u03bc]?v|lin(ear)?|a\.?u\.?|counts?")
+_LONGEST_NAME, _MOST_HALVES = 200, 1000
 # A little over a turn, for rounded figures.
 _TURN = 6.3
 
@@ -33,7 +38,7 @@ class Pair(NamedTuple):
 
 def find_pairs(names: Sequence[str]) -> list[Pair]:
     """Names that differ only as H_re and H_im, I3 and Q3, or mag_dB and phase_deg do."""
-    plain = [_BRACKETS.sub("", _UNIT.sub("", name.lower()))[:_LONGEST_NAME] for name in names]
+    plain = [_UNIT.sub("", name.lower()[:_LONGEST_NAME]).removesuffix(" part") for name in names]
     pairs, taken = [], set()
     for words in _REAL, _IQ, _POLAR:
         seconds: dict[tuple[str, str], list[int]] = {}
@@ -57,30 +62,57 @@ def _around(name: str, words: Sequence[str]) -> Iterator[tuple[str, str]]:
             yield name[: match.start()], name[match.end() :]
 
 
-def join(
-    first: np.ndarray, second: np.ndarray, names: Sequence[str], polar: bool, doubts: list[str]
-) -> np.ndarray:
-    """The complex array from two parts with these names, which may state dB and degrees."""
+def joined(variables: list[Variable]) -> list[Variable]:
+    """With each pair of real variables, such as H_real and H_imag, as one."""
+    kept = {v.name: v for v in variables}
+    reals = [v for v in variables if v.kind == "f"][:_MOST_HALVES]
+    has_complex = any(v.kind == "c" and sum(n > 1 for n in v.shape) > 1 for v in variables)
+    for pair in find_pairs([v.name for v in reals]):
+        first, second = reals[pair.first], reals[pair.second].along(reals[pair.first])
+        # Beside a complex matrix, names such as I and Q could be anything.
+        is_meant = first.leaf.endswith(("re", "real")) or not has_complex
+        if is_meant and first.shape == second.shape and pair.stem not in kept:
+            is_bare = first.group in (pair.stem, f"{pair.stem}/")
+            name = f"{first.name}+{second.name.rpartition('/')[2]}" if is_bare else pair.stem
+            del kept[first.name], kept[second.name]
+            kept[name] = replace(as_one(first, second, pair.polar), name=name)
+    return list(kept.values())
+
+
+def as_one(first: Variable, second: Variable, polar: bool) -> Variable:
+    def read() -> np.ndarray:
+        return join(first.load(), second.load(), (first.name, second.name), polar)
+
+    return replace(first, kind="c", read=read)
+
+
+@np.errstate(all="ignore")
+def join(first: np.ndarray, second: np.ndarray, names: Sequence[str], polar: bool) -> np.ndarray:
+    """The complex array from two parts with these names, which may state their units."""
+    units = [(m[1] or m[2]) if (m := _UNIT.search(name.lower())) else "" for name in names]
+    in_db, in_degrees = units[0].startswith("db"), units[1].startswith(("deg", "\u00b0"))
+    if polar:
+        is_angle = in_degrees or units[1].startswith("rad") or not units[1]
+        are_known = is_angle and (in_db or bool(_LINEAR.fullmatch(units[0])))
+    else:
+        are_known = not in_db and (units[0] == units[1] or not all(units))
+    if not are_known:
+        raise FileError(
+            f"the units of '{names[0]}' and '{names[1]}' cannot be joined. Save real and imaginary "
+            "parts in one linear unit, or an amplitude (linear or dB) and a phase (rad or deg)."
+        )
     if not polar:
         return from_parts(first, second)
-    amplitude_unit, phase_unit = (
-        match[1] if (match := _UNIT.search(name.lower())) else "" for name in names
-    )
-    with np.errstate(all="ignore"):
-        amplitude = 10 ** (first / 20) if amplitude_unit == "db" else first
-        if (amplitude < 0).any():
-            raise FileError(
-                f"the amplitude '{names[0]}' has negative values. If it is in dB, name it "
-                f"{names[0]}_dB; otherwise save real and imaginary parts."
-            )
-        in_degrees = phase_unit.startswith(("deg", "\u00b0"))
-        largest = np.abs(second[np.isfinite(second)]).max(initial=0)
-        if not phase_unit and largest > _TURN:
-            in_degrees = largest <= 360
-            doubts.append(
-                f"the phase '{names[1]}' reaches {largest:.4g}, and was taken as "
-                f"{'degrees' if in_degrees else 'radians'}. "
-                f"Name it {names[1]}_deg or {names[1]}_rad to say which it is."
-            )
-        phase = np.deg2rad(second) if in_degrees else second
-        return from_parts(amplitude * np.cos(phase), amplitude * np.sin(phase))
+    amplitude = 10 ** (first / 20) if in_db else first
+    if (amplitude < 0).any():
+        raise FileError(
+            f"the amplitude '{names[0]}' has negative values. If it is in dB, name it "
+            f"{_UNIT.sub('', names[0])}_dB; otherwise save real and imaginary parts."
+        )
+    if not units[1] and (largest := np.abs(second[np.isfinite(second)]).max(initial=0)) > _TURN:
+        raise FileError(
+            f"the phase '{names[1]}' reaches {largest:.4g}, so it may be in degrees or unwrapped "
+            f"radians. Name it {names[1]}_deg or {names[1]}_rad."
+        )
+    phase = np.deg2rad(second) if in_degrees else second
+    return from_parts(amplitude * np.cos(phase), amplitude * np.sin(phase))

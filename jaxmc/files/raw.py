@@ -1,7 +1,6 @@
 """Complex samples with no header, as GNU Radio's file sink and UHD write them."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +44,7 @@ def read_contents(path: Path, request: Request) -> Contents:
 
     outer = [axis.name for axis in request.outer_axes]
     axes = (*["batch"] * (len(shape) - 2 - len(outer)), *outer, "rx", "tx")
-    variable = Variable(LONE_NAME, shape, "c", read)
-    if len(axes) == len(shape):
-        variable = replace(variable, axes=axes)
+    variable = Variable(LONE_NAME, shape, "c", read, axes=axes * (len(axes) == len(shape)))
     return Contents([variable], [f"Read {count:,} raw samples, as {kind}."], named=False)
 
 
@@ -65,7 +62,7 @@ def _shape(count: int, request: Request) -> tuple[int, ...]:
             f"its {count:,} samples are no whole number of {size_text(given)} arrays. Correct "
             f"{SHAPE_OPTION}, or cut off the last {left_over:,} if the recording stopped early."
         )
-    names = antenna_names(words(request.axes or ""))
+    names = antenna_names(words(request.axes))
     if not request.sizes and {"rx", "tx"} <= set(names) and len(names) <= 3:
         sizes = dict(zip(("rx", "tx"), given, strict=True))
         if len(names) == 3 or rest == 1:

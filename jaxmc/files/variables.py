@@ -1,15 +1,19 @@
 """What every format's reader returns: arrays that are described first and loaded on demand."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxmc.files.errors import FileError, damaged, parsing, size_text
+from jaxmc.files.errors import FileError, parsing, size_text
 from jaxmc.files.limits import check_entries
 
 # The name given to the one array of a file that has no names.
 LONE_NAME = "values"
+BEAM_FLAGS = ("paired", "noise_before_combining")
+_NOISE_NAMES = ("noise_var", "nVar", "noiseVar", "noise_variance")
+SETTINGS = (*_NOISE_NAMES, "rx_shape", "tx_shape", "jaxmc_format", *BEAM_FLAGS)
 _KINDS = "bfc"
 
 
@@ -23,7 +27,6 @@ class Variable:
         kind: "b" for logical, "f" for real, "c" for complex, "" for anything else.
         read: Returns the array, unchecked.
         from_matlab: Whether a batch axis comes last by default.
-        incidental: Of a type that seldom holds measurements, such as a range or a diagonal.
         axes: A name for each axis, where the format has those.
         skipped: The numbers, from 1, of the empty cells that were left out of its last axis.
     """
@@ -33,8 +36,7 @@ class Variable:
     kind: str
     read: Callable[[], np.ndarray]
     from_matlab: bool = False
-    incidental: bool = False
-    axes: tuple[str, ...] | None = None
+    axes: tuple[str, ...] = ()
     skipped: tuple[int, ...] = ()
 
     @property
@@ -46,6 +48,15 @@ class Variable:
         """The name up to and including its last slash."""
         return self.name[: self.name.rfind("/") + 1]
 
+    @property
+    def is_labelled(self) -> bool:
+        """Whether an axis has a name, other than those that xarray and h5netcdf make up."""
+        return not all(re.fullmatch(r"(phony_)?dim_?\d+", name) for name in self.axes)
+
+    def padded(self, ndim: int) -> tuple[int, ...]:
+        """The shape, with the last axes of length one that MATLAB drops."""
+        return self.shape + (1,) * (ndim - len(self.shape)) * self.from_matlab
+
     def __str__(self) -> str:
         return f"'{self.name}' ({size_text(self.shape) if self.kind else 'unusable'})"
 
@@ -54,11 +65,20 @@ class Variable:
         own, wanted = self.axes, other.axes
         if not own or not wanted or own == wanted or not set(own) <= set(wanted):
             return self
+        if len(set(own)) < len(own) or len(own) != len(self.shape):
+            return self
         order = [own.index(name) for name in wanted if name in own]
         shape = tuple(self.shape[own.index(name)] if name in own else 1 for name in wanted)
         return replace(self, shape=shape, axes=wanted, read=lambda: self.load().transpose(order))
 
+    def check_numeric(self) -> None:
+        if not self.kind:
+            with parsing():
+                self.read()  # Which may know a better reason.
+            unusable(self.name).read()
+
     def load(self) -> np.ndarray:
+        self.check_numeric()
         check_entries(self.shape)
         with parsing(), np.errstate(all="ignore"):
             array = np.asarray(self.read())
@@ -73,21 +93,17 @@ class Contents:
     """A file's variables.
 
     Attributes:
-        notes: What the reader had to decide.
+        notes: What the reader did, for the user.
         named: False when the format holds one array without a name.
-        axes: The axes' names, when the file itself gives them.
-        subcarriers: The number of each subcarrier, when a log is read as wideband.
-        doubts: Warnings for the user, to which every step of reading adds.
-        snapshots: The time of each snapshot, when a log is read as time-varying.
+        log_axes: Those of a pilot log's values, which its columns decide.
+        from_scipy: Whether it is a MAT-file that a user wrote in Python, in either order of axes.
     """
 
     variables: list[Variable]
     notes: list[str] = field(default_factory=list)
     named: bool = True
-    axes: tuple[str, ...] | None = None
-    subcarriers: tuple[float, ...] | None = None
-    doubts: list[str] = field(default_factory=list)
-    snapshots: tuple[float, ...] | None = None
+    log_axes: tuple[str, ...] = ()
+    from_scipy: bool = False
 
 
 def in_memory(name: str, array: np.ndarray, from_matlab: bool = False) -> Variable:
@@ -136,19 +152,6 @@ def from_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return array
 
 
-def from_sparse(
-    shape: tuple[int, ...], rows: np.ndarray, column_starts: np.ndarray, data: np.ndarray
-) -> np.ndarray:
-    """The dense form of a matrix in compressed columns, whose indices may be damaged."""
-    counts: np.ndarray = np.diff(column_starts.ravel().astype(np.int64))
-    if (counts < 0).any() or counts.sum(dtype=float) > data.size:
-        raise damaged("a sparse matrix has wrong indices")
-    columns = np.repeat(np.arange(shape[1]), counts)
-    dense = np.zeros(shape, data.dtype)
-    dense[rows.ravel()[: columns.size], columns] = data.ravel()[: columns.size]
-    return dense
-
-
 def stack_elements(name: str, elements: Sequence[list[Variable]]) -> list[Variable]:
     """The variables of a cell or struct array, from those of each element.
 
@@ -167,17 +170,14 @@ def stack_elements(name: str, elements: Sequence[list[Variable]]) -> list[Variab
     for full_name, numbered in namesakes.items():
         parts = {n: part for n, part in numbered.items() if 0 not in part.shape} or numbered
         first, rest = next(iter(parts.values())), full_name.removeprefix(name)
-        apart = [replace(part, name=f"{name}{{{n}}}{rest}") for n, part in numbered.items()]
         others = set(range(1, len(elements) + 1)) - set(parts)
         alike = all(part.kind and part.shape == first.shape for part in parts.values())
         if not any(part.kind for part in parts.values()):
             variables.append(first)
         elif alike and all(n in numbered or n in empty for n in others):
             variables.append(replace(_stacked([*parts.values()]), skipped=tuple(sorted(others))))
-            # With gaps, an element's number says more than its place in the stack.
-            variables += [replace(part, incidental=True) for part in apart if others]
         else:
-            variables += apart
+            variables += [replace(v, name=f"{name}{{{n}}}{rest}") for n, v in numbered.items()]
     return variables
 
 

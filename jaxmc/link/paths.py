@@ -126,7 +126,7 @@ def path_frequencies(paths: Paths, geometry: Geometry) -> Array:
 
 def by_end(
     geometry: Geometry, convert: Callable[..., Array], *frequencies: Array
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """`convert(axis, its columns of each array)`, gathered under the names that `Paths` has."""
     widths = geometry.rows.widths + geometry.columns.widths
     columns = zip(geometry.axes, *(split_by(part, widths) for part in frequencies), strict=True)

@@ -105,7 +105,7 @@ def test_offsets_and_the_noise_covariance_reach_the_method(command, monkeypatch)
     np.testing.assert_equal([radio["noise_cov"] for radio in told], [each, each[0], None])
     assert "not both" in command("estimate p.mat --out e.npz --noise-cov one.npy --snr-db 3")[2]
     np.savez("p.npz", values=np.full((2, 4, 5), 1 + 1j), noise_cov=each)
-    with pytest.warns(UserWarning, match="'noise_cov' .* was not used"):
+    with pytest.raises(ValueError, match=r"'noise_cov' .* must be one 4x4 matrix"):
         jaxmc.read_observation("p.npz")
 
 

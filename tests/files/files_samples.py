@@ -1,5 +1,6 @@
 """The observation that the sample files hold, and small tools for the tests of files."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -30,6 +31,30 @@ def assert_refused(path, message, **options):
     assert len(str(caught.value).splitlines()) == 1
     # The file's name must not be what matches.
     assert caught.match("(?s):.*(" + message + ")")
+
+
+def refusal(path, reader=read_observation, **options):
+    with pytest.raises(ValueError) as caught:
+        reader(path, **options)
+    return str(caught.value).removeprefix(str(path))
+
+
+def remedies(message):
+    """The options that a refusal says to give, each as arguments."""
+    found = re.findall(r"give --([a-z-]+) (\S+?)[.;,]?(?: |$)", message)
+    return [{name.replace("-", "_"): value} for name, value in found]
+
+
+def written(folder, text):
+    (folder / "data.txt").write_text(text)
+    return folder / "data.txt"
+
+
+def assert_close(path, part=0, atol=1e-9, **options):
+    observation = read_observation(path, **options)
+    np.testing.assert_allclose(observation.values, VALUES[part], atol=atol)
+    np.testing.assert_array_equal(observation.mask, MASK[part], strict=True)
+    return observation
 
 
 def saved(folder, **arrays):

@@ -107,13 +107,18 @@ def test_unrelated_namesakes_leave_entries_alone(tmp_path):
     ):
         assert_reads(saved(tmp_path, **arrays))
         assert read_measurement(tmp_path / "data.npz").beams is None
-    with pytest.warns(UserWarning, match="'F' was not used as beams"):
-        assert_reads(saved(tmp_path, values=VALUES, F=phases(5, 5)))
+    assert_refused(saved(tmp_path, values=VALUES, F=phases(5, 5)), "give it another name")
+    assert_refused(saved(tmp_path, values=VALUES, P=np.ones((12, 12))), "Name it precoder")
+    assert_beams(saved(tmp_path, values=VALUES, precoder=np.eye(12)), VALUES, None, np.eye(12) + 0j)
 
 
-def test_beam_values_are_not_full_channels(tmp_path):
-    with pytest.warns(UserWarning, match="through beams"):
-        read_channels(saved(tmp_path, values=Y, W=W, F=F), var="values")
+def test_beam_values_are_full_channels_only_on_request(tmp_path):
+    path = saved(tmp_path, values=Y, W=W, F=F)
+    with pytest.raises(ValueError, match="several variables"):
+        read_channels(path)
+    with pytest.raises(ValueError, match=r"beside beams.*--var values"):
+        read_channels(saved(tmp_path, values=Y, W=np.ones((8, 4))))
+    assert_array_equal(read_channels(path, var="values").channels, Y)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])

@@ -57,9 +57,10 @@ def with_scales(path, **arrays):
     return path
 
 
-def test_names_that_leave_the_antennas_open_are_doubted(tmp_path):
-    with pytest.warns(UserWarning, match=r"\(packet, antenna, layer\) were not used"):
-        assert_reads(with_scales(tmp_path / "a.h5", x=(WITH_NAN, "packet antenna layer")))
+def test_names_that_leave_the_antennas_open_are_refused(tmp_path):
+    path = with_scales(tmp_path / "a.h5", x=(WITH_NAN, "packet antenna layer"))
+    assert_refused(path, r"\(packet, antenna, layer\) do not say.* packet,rx,tx")
+    assert_reads(path, axes="packet,rx,tx")
     assert_reads(with_scales(tmp_path / "a.h5", x=(WITH_NAN, "dim_0 dim_1 dim_2")))
 
 
@@ -79,10 +80,38 @@ def test_unsigned_bytes_and_unwritten_entries(tmp_path):
         for name in "rx", "tx":
             file.createDimension(name, 2)
         real = file.createVariable("h_re", "b", ("rx", "tx"))
-        real[:], real._Unsigned, real.scale_factor = [[1, -1], [2, 3]], "true", np.int16(200)
+        real[:], real._Unsigned, real.scale_factor = [[1, -1], [2, 3]], "true", 200.0
         file.createVariable("h_im", "f", ("rx", "tx"))[:] = [[1, 1], [9.969209968386869e36, 1]]
     values = np.array([[200 + 1j, 51000 + 1j], [0, 600 + 1j]])
-    assert_reads(tmp_path / "a.nc", values, values != 0)
+    assert_reads(tmp_path / "a.nc", values.astype(np.complex64), values != 0)
+
+
+@pytest.mark.parametrize("limits", [{"valid_range": [-5.0, 5.0]}, {"valid_max": 5.0}])
+def test_entries_out_of_the_valid_range_are_gaps(tmp_path, limits):
+    halves = {"h_re": np.where(MASK[0], VALUES[0].real, 99), "h_im": VALUES[0].imag}
+    with netcdf_file(tmp_path / "a.nc", "w") as classic, h5py.File(tmp_path / "a.h5", "w") as hdf5:
+        classic.createDimension("rx", 8)
+        classic.createDimension("tx", 12)
+        for name, half in halves.items():
+            hdf5.create_dataset(name, data=half).attrs.update(limits)
+            variable = classic.createVariable(name, "d", ("rx", "tx"))
+            variable[:] = half
+            for key, limit in limits.items():
+                setattr(variable, key, limit)
+    for name in "a.nc", "a.h5":
+        assert_reads(tmp_path / name, VALUES[0], MASK[0])
+
+
+@pytest.mark.parametrize("fill", [-999, 0.1, 9.969209968386869e36])
+def test_hdf5_fill_values_are_gaps(tmp_path, fill):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        real = np.where(MASK, SINGLE.real, np.float32(fill))
+        file.create_dataset("a_re", data=real, fillvalue=fill)
+        file["a_im"] = SINGLE.imag
+        file["b"] = np.where(MASK, SINGLE, np.float32(fill))
+        file["b"].attrs["_FillValue"] = fill
+    for name in "ab":
+        assert_reads(tmp_path / "a.h5", SINGLE, var=name)
 
 
 @pytest.mark.parametrize("name", ["classic.nc", "packed.nc"])
@@ -139,12 +168,10 @@ def test_empty_cells_are_skipped(tmp_path):
     path = trace(tmp_path, [0, 1, 2, None, None])
     assert_reads(path, time_varying=True)
     assert_reads(path, var="csi")
-    assert_reads(path, VALUES[1], MASK[1], var="trace{2}.csi")
     assert "Empty cells were skipped: 4, 5." in read_measurement(path).notes
     assert_array_equal(read_measurement(path).channel, CHANNEL)
     assert_reads(trace(tmp_path, [0, None, 1, 2]))
-    with pytest.warns(UserWarning, match="cell 2 is empty"):
-        assert_reads(trace(tmp_path, [0, None, 1, 2]), time_varying=True)
+    assert_refused(trace(tmp_path, [0, None, 1, 2]), "cell 2 is empty", time_varying=True)
 
 
 def test_empty_cells_are_skipped_in_hdf5_too(tmp_path):

@@ -1,10 +1,21 @@
 """Files that could be misread: each reads right, or says why not and what to do."""
 
-import re
-
 import numpy as np
 import pytest
-from files_samples import CHANNEL, DATA, MASK, VALUES, WITH_NAN, assert_reads, assert_refused, saved
+from files_samples import (
+    CHANNEL,
+    DATA,
+    MASK,
+    VALUES,
+    WITH_NAN,
+    assert_close,
+    assert_reads,
+    assert_refused,
+    refusal,
+    remedies,
+    saved,
+    written,
+)
 from scipy.io import savemat
 
 from jaxmc.files.channels import read_channels
@@ -13,61 +24,10 @@ from jaxmc.files.measurement import read_measurement, read_observation
 LOG = (DATA / "doubtful/batch_log_by_frame.csv").read_text()
 BLOCKS = (DATA / "doubtful/batch_blocks_between_blank_lines.csv").read_text()
 GAPPED = np.where(MASK, VALUES, complex(np.nan, np.nan))
-# A file reads right as it is, unless its message advises axes.
-MESSAGES = {
-    "batch_blocks_between_blank_lines.csv": "3 blocks between blank lines",
-    "batch_log_by_frame.csv": "averaged.*'frame'",
-    "batch_log_by_freq.csv": "averaged.*'freq'",
-    "batch_real_imag_second.npy": "real and imaginary",
-    "first_mask_inverted.npz": "inverted",
-    "first_real_imag_first.npy": "real and imaginary",
-    "first_real_imag_last.npy": "real and imaginary",
-    "first_zeros_and_one_nan.npy": "39 exact zeros beside 1 NaN",
-}
-
-
-def assert_close(path, part=0, **options):
-    observation = read_observation(path, **options)
-    np.testing.assert_allclose(observation.values, VALUES[part], atol=1e-9, strict=True)
-    np.testing.assert_array_equal(observation.mask, MASK[part], strict=True)
-
-
-def complaint(path, reader=read_observation, **options):
-    """The first warning or the refusal. The tests turn warnings into errors."""
-    with pytest.raises((UserWarning, ValueError)) as caught:
-        reader(path, **options)
-    return str(caught.value).removeprefix(str(path))
 
 
 def advised_axes(message):
-    return re.search(r"give --axes (\S+)", message)[1]
-
-
-def written(folder, text):
-    (folder / "data.txt").write_text(text)
-    return folder / "data.txt"
-
-
-@pytest.mark.parametrize("path", sorted((DATA / "doubtful").iterdir()), ids=lambda path: path.name)
-def test_samples_read_right_or_advise_what_does(path):
-    part = 0 if path.name.startswith("first") else slice(None)
-    if path.name not in MESSAGES:
-        return assert_close(path, part)
-    message = complaint(path)
-    assert re.search(MESSAGES[path.name], message)
-    if "give --axes" in message:
-        return assert_close(path, part, axes=advised_axes(message))
-    with pytest.warns(UserWarning, match=MESSAGES[path.name]) as caught:
-        assert_close(path, part)
-    assert [warning.filename for warning in caught] == [__file__]
-
-
-@pytest.mark.filterwarnings("default::UserWarning")
-def test_the_command_prints_the_warning(command):
-    status, _, errors = command(
-        "estimate --method svt --out e.npy", DATA / "doubtful/first_mask_inverted.npz"
-    )
-    assert status == 0 and "inverted" in errors and len(errors.splitlines()) == 1
+    return remedies(message)[0]["axes"]
 
 
 @pytest.mark.parametrize("matlab", [False, True])
@@ -79,13 +39,13 @@ def test_parts_on_any_axis(tmp_path, part, axis, matlab):
         savemat(tmp_path / "a.mat", arrays)
         return tmp_path / "a.mat" if matlab else saved(tmp_path, **arrays)
 
-    axes = advised_axes(complaint(store(GAPPED[part])))
+    axes = advised_axes(refusal(store(GAPPED[part])))
     assert_close(store(GAPPED[part]), part, axes=axes)
     if not matlab:
         for mask in MASK[part], np.stack([MASK[part]] * 2, axis):
             assert_close(store(VALUES[part] + 7 * ~MASK[part], mask=mask), part, axes=axes)
     path = store(CHANNEL[part])
-    channels = read_channels(path, axes=advised_axes(complaint(path, read_channels))).channels
+    channels = read_channels(path, axes=advised_axes(refusal(path, read_channels))).channels
     np.testing.assert_array_equal(channels, CHANNEL[part].reshape(-1, 8, 12))
 
 
@@ -113,8 +73,8 @@ def test_amplitude_and_phase(tmp_path):
     assert_close(saved(tmp_path, mag_dB=decibels, phase_deg=degrees))
     assert_close(saved(tmp_path, mag=size, phase_rad=radians + 4 * np.pi))
     assert_refused(saved(tmp_path, mag=decibels, phase=radians), "negative.*mag_dB")
-    with pytest.warns(UserWarning, match="taken as degrees.*phase_deg"):
-        assert_close(saved(tmp_path, mag=size, phase=degrees))
+    assert_refused(saved(tmp_path, mag=size, phase=degrees), "phase_deg or phase_rad")
+    assert_close(saved(tmp_path, mag_dBm=decibels, phase=radians))
     rows = (f"{r},{t},{degrees[r, t]},{decibels[r, t]}\n" for r, t in np.argwhere(MASK[0]))
     assert_close(written(tmp_path, "rx,tx,Phase (deg),Magnitude (dB)\n" + "".join(rows)))
 
@@ -132,7 +92,7 @@ def test_parts_in_columns(tmp_path, names, alternate, comment):
     table = arranged(GAPPED[0].real, GAPPED[0].imag)
     np.savetxt(path, table, delimiter=",", header=header, comments=comment)
     axes = None if names else "rx,tx:parts" if alternate else "rx,parts:tx"
-    assert names or axes in complaint(path)
+    assert names or axes in refusal(path)
     assert_close(path, axes=axes)
     assert_close(path, axes=axes, shape="8x12")
 
@@ -142,13 +102,16 @@ def test_paired_columns_above_a_row_of_units(tmp_path):
     assert_close(written(tmp_path, text.replace("\n", "\n" + "V," * 23 + "V\n", 1)))
 
 
-@pytest.mark.parametrize("axes", [None, "batch,rx,tx"])
-@pytest.mark.parametrize("dtype", [float, complex, np.int16])
-def test_real_values_always_warn(tmp_path, dtype, axes):
-    path = saved(tmp_path, x=(100 * abs(CHANNEL) + 1).astype(dtype))
+@pytest.mark.parametrize("dtype", [float, np.int16])
+def test_real_values_need_the_users_word(tmp_path, dtype):
+    values = (100 * abs(CHANNEL) + 1).astype(dtype)
+    path = saved(tmp_path, x=values)
     for reader in read_observation, read_channels:
-        with pytest.warns(UserWarning, match="no imaginary part"):
-            reader(path, axes=axes)
+        message = refusal(path, reader)
+        assert "no imaginary part" in message
+        np.testing.assert_array_equal(reader(path, **remedies(message)[-1])[0], values)
+    assert_refused(saved(tmp_path, x=values[:2]), "as complex numbers", axes="batch,rx,tx")
+    assert read_observation(saved(tmp_path, x=values[:2] + 0j)).mask.all()
 
 
 @pytest.mark.parametrize(
@@ -162,8 +125,8 @@ def test_real_values_always_warn(tmp_path, dtype, axes):
 )
 def test_flattened_matrices(tmp_path, flatten, part, axes):
     path = saved(tmp_path, values=flatten(VALUES + 7 * ~MASK), mask=flatten(MASK))
-    assert "flattened" in complaint(path)
-    assert "flattened" in complaint(path, shape="8x12")
+    assert "flattened" in refusal(path)
+    assert "flattened" in refusal(path, shape="8x12")
     assert_refused(path, "cannot be split.*--shape", axes=axes)
     assert_close(path, part, axes=axes, shape="8x12")
     channels = read_channels(saved(tmp_path, H=flatten(CHANNEL)), axes=axes, shape="8x12").channels
@@ -178,30 +141,30 @@ def test_a_long_channel_can_be_confirmed(tmp_path):
 @pytest.mark.parametrize("name", ["Time (s)", "packet_id", "Freq [GHz]"])
 def test_a_log_column_that_tells_pilots_apart(tmp_path, name):
     path = written(tmp_path, LOG.replace("frame", name))
-    assert_close(path, ..., axes=advised_axes(complaint(path)))
+    assert_close(path, ..., axes=advised_axes(refusal(path)))
 
 
 def test_a_stamp_on_every_row_is_no_axis(tmp_path):
     head, *rows = LOG.splitlines()
     stamped = [f"{at / 8}{row[1:]}" for at, row in enumerate(rows)]
-    assert "column named batch" in complaint(written(tmp_path, "\n".join([head, *stamped])))
+    assert "column batch" in refusal(written(tmp_path, "\n".join([head, *stamped])))
     assert_close(written(tmp_path, "\n".join([head, *stamped[:56]])))
 
 
 @pytest.mark.parametrize("between", ["\n\n\n", "\n# next\n", "\n\nChannel\n", "\n,,,,,,,,,,,\n"])
 def test_blocks(tmp_path, between):
     path = written(tmp_path, "Channel\n" + BLOCKS.replace("\n\n", between))
-    with pytest.warns(UserWarning, match="3 blocks"):
-        assert_reads(path)
+    assert remedies(refusal(path)) == [{"shape": "8x12"}, {"shape": "24x12"}]
     assert_reads(path, shape="8x12")
     assert_reads(path, axes="subcarrier,rx,tx")
     for options in {"shape": "24x12"}, {"axes": "rx,tx"}:
         assert_reads(path, VALUES.reshape(24, 12), MASK.reshape(24, 12), **options)
 
 
-def test_unequal_blocks_stay_one_matrix(tmp_path):
-    with pytest.warns(UserWarning, match="blocks of 7 to 8"):
-        assert len(read_observation(written(tmp_path, BLOCKS.partition("\n")[2])).values) == 23
+def test_unequal_blocks_are_one_matrix_only_on_request(tmp_path):
+    path = written(tmp_path, BLOCKS.partition("\n")[2])
+    (options,) = remedies(refusal(path))
+    assert read_observation(path, **options).values.shape == (23, 12)
 
 
 def displayed(matrix, scale, width, colon=""):
@@ -232,21 +195,50 @@ def test_a_display_with_columns_left_out_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("values", [VALUES, WITH_NAN])
-def test_inverted_masks(tmp_path, values):
-    with pytest.warns(UserWarning, match="'Omega' is inverted"):
-        assert_reads(saved(tmp_path, values=values, Omega=1 - MASK))
+def test_masks_that_disagree_with_the_gaps(tmp_path, values):
+    assert_refused(path := saved(tmp_path, values=values, Omega=1 - MASK), "'Omega' is inverted")
+    assert_reads(path, **remedies(refusal(path))[0])
+    square = ..., slice(8)
+    path = saved(tmp_path, values=values[square], mask=MASK[square].mT)
+    assert_refused(path, "'mask' is transposed")
+    assert_reads(path, VALUES[square], MASK[square], **remedies(refusal(path))[0])
+
+
+def test_a_dense_transposed_mask(tmp_path):
+    mask = np.ones((8, 8), bool)
+    mask[0, 3] = False
+    assert_refused(saved(tmp_path, values=CHANNEL[0, :, :8] * mask, mask=mask.T), "transposed")
+
+
+def test_zeros_inside_a_mask(tmp_path):
+    path = saved(tmp_path, values=VALUES, mask=np.ones_like(MASK))
+    gaps, measured = remedies(refusal(path))
+    assert_reads(path, **gaps)
+    assert read_observation(path, **measured).mask.all()
+
+
+def test_flags_under_another_name(tmp_path):
+    path = saved(tmp_path, values=np.where(MASK, VALUES, 7), seen=MASK)
+    used, ignored = remedies(refusal(path))
+    assert_reads(path, **used)
+    assert read_observation(path, **ignored).mask.all()
+    assert_reads(saved(tmp_path, values=VALUES, seen=MASK))
 
 
 def test_zeros_beside_nan(tmp_path):
     values = VALUES.copy()
     values[0, 0, 0] = np.nan
-    with pytest.warns(UserWarning, match="taken as unobserved"):
-        assert_reads(saved(tmp_path, values=values))
+    gaps, measured = remedies(refusal(path := saved(tmp_path, values=values)))
+    assert_reads(path, **gaps)
+    assert read_observation(path, **measured).mask.sum() == 287
     assert_reads(saved(tmp_path, values=values, mask=MASK))
-    with pytest.warns(UserWarning, match="taken as measured"):
-        assert read_observation(saved(tmp_path, values=np.round(9 * values))).mask.sum() == 287
-    with pytest.warns(UserWarning, match="120 entries are exactly zero"):
-        read_channels(saved(tmp_path, x=VALUES))
+
+
+def test_zeros_in_full_channels(tmp_path):
+    np.save(path := tmp_path / "a.npy", VALUES)
+    message = refusal(path, read_channels)
+    assert "120 entries are exactly zero" in message
+    np.testing.assert_array_equal(read_channels(path, **remedies(message)[0]).channels, VALUES)
 
 
 def test_names_of_the_noise(tmp_path):
@@ -254,10 +246,10 @@ def test_names_of_the_noise(tmp_path):
     for name in "nVar", "noiseVar", "noise_variance", "noise_power", "noiseEst":
         path = saved(tmp_path, values=VALUES, **{name: [1, 2, 3]})
         assert read_observation(path).noise_var.tolist() == [1, 2, 3]
-    for name, value in ("N0", 1), ("sigma2", 1), ("noise_dB", -20), ("nVar", -1), ("nVar", [1, 2]):
-        path = saved(tmp_path, values=VALUES, **{name: value})
-        with pytest.warns(UserWarning, match="not used.*--noise-var"):
-            assert read_observation(path).noise_var is None
+    for name in "N0", "sigma2", "noise_dB":
+        assert read_observation(saved(tmp_path, values=VALUES, **{name: 1})).noise_var is None
+    for name, value in ("nVar", -1), ("nVar", [1, 2]), ("noise_cov", np.eye(3)):
+        assert_refused(path := saved(tmp_path, values=VALUES, **{name: value}), "--noise-var")
         assert read_observation(path, noise_var=2).noise_var == 2
 
 
@@ -266,7 +258,7 @@ def test_the_axes_of_a_5g_grid(tmp_path, antennas):
     grid = np.arange(24 * 14 * np.prod(antennas)).reshape(24, 14, *antennas) + 1j
     savemat(tmp_path / "a.mat", {"hest": grid})
     for reader in read_observation, read_channels:
-        assert "subcarrier,symbol,rx,tx" in complaint(tmp_path / "a.mat", reader)
+        assert "subcarrier,symbol,rx,tx" in refusal(tmp_path / "a.mat", reader)
     values = read_observation(tmp_path / "a.mat", axes="subcarrier,symbol,rx,tx").values
     np.testing.assert_array_equal(values, grid.reshape(24, 14, 4, -1))
 
@@ -293,8 +285,7 @@ CLOSURE = "@<anonymous>\n@(t) t * values\n# length: 1\n" + octave_matrix("values
     [
         octave("omega", "double_range", RANGE + "0 3 0.5"),
         octave("n", "range", RANGE + "1 Inf 1"),
-        octave("D", "diagonal matrix", DIAGONAL + "1\n" * 8),
-        octave("D", "complex diagonal matrix", DIAGONAL + "(0,1)\n" * 8),
+        octave("D", "diagonal matrix", "# rows: 8\n# columns: 8\n" + "1\n" * 8),
         octave("order", "permutation matrix", "# size: 2\n# orient: c\n2\n1"),
         octave("f", "function handle", "# octaveroot: /usr\n# subtype: simple\nsin"),
         octave("f", "function handle", CLOSURE),
@@ -313,3 +304,5 @@ def test_octave_ranges_and_diagonals_as_data(tmp_path):
     found = read_measurement(written(tmp_path, text + octave("rx_shape", "range", RANGE + "2 5 2")))
     np.testing.assert_array_equal(found.observation.mask, np.eye(8, 12))
     assert found.rx_shape == (2, 4)
+    text = octave("D", "complex diagonal matrix", DIAGONAL + "(0,1)\n" * 8)
+    assert_reads(written(tmp_path, text), 1j * np.eye(8, 12), np.eye(8, 12) > 0)

@@ -82,10 +82,7 @@ def test_v73_cells_sparse_text_and_loops(tmp_path):
     with (tmp_path / "a.mat").open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file")
     assert_reads(tmp_path / "a.mat")
-    with pytest.warns(UserWarning, match="inside the mask 'first' are exactly zero"):
-        assert_reads(
-            tmp_path / "a.mat", VALUES * MASK[0], np.stack([MASK[0]] * 3), mask_var="first"
-        )
+    assert_reads(tmp_path / "a.mat", VALUES * MASK[0], np.stack([MASK[0]] * 3), mask_var="first")
     assert_refused(tmp_path / "a.mat", "not a numeric array", var="text")
 
 
@@ -96,10 +93,11 @@ def test_every_way_octave_saves(tmp_path):
         tmp_path,
         """load in.mat; OH = V; Omega = V != 0; noise_var = 0.25; by = 'me'; r = 1:3; none = [];
         s.note = 'x'; s.c = {V(:,:,1), V(:,:,2), V(:,:,3)}; t = struct('h', s.c);
-        one = V(:,:,1); sp = sparse(one); spm = sp != 0; f = single(real(one));
+        one = V(:,:,1); sp = sparse(one); spm = sp != 0; fm = full(spm); f = single(real(one));
         for kind = {'text', 'v6', 'v7', 'hdf5'}
           save(['-' kind{1}], [kind{1} '.mat'], 'OH', 'Omega', 'noise_var', 'by', 'r', 'none');
-          save(['-' kind{1}], [kind{1} '_more.mat'], 's', 't', 'one', 'sp', 'spm', 'f');
+          save(['-' kind{1}], [kind{1} '_more.mat'], 's', 't', 'one', 'sp', 'fm', 'f');
+          save(['-' kind{1}], [kind{1} '_sparse.mat'], 'sp', 'spm');
         end
         save -v4 v4.mat one; save -binary binary.mat one; csvwrite('one.csv', one);""",
     )
@@ -109,8 +107,12 @@ def test_every_way_octave_saves(tmp_path):
         assert_reads(more, var="s.c")
         assert_reads(more, var="t.h")
         assert_reads(more, VALUES[0], MASK[0], var="one")
-        assert_reads(more, VALUES[0], MASK[0], var="sp", mask_var="spm")
-        assert_reads(more, VALUES[0].real.astype(np.complex64), MASK[0], var="f")
+        assert_reads(more, VALUES[0], MASK[0], var="sp", mask_var="fm")
+        if kind in ("v6", "v7"):
+            assert_refused(tmp_path / f"{kind}_sparse.mat", r"full\(mask\)")
+        else:
+            assert_reads(tmp_path / f"{kind}_sparse.mat", VALUES[0], MASK[0], mask_var="spm")
+        assert_reads(more, VALUES[0].real.astype(np.complex64), MASK[0], var="f", axes="rx,tx")
     assert_reads(tmp_path / "v4.mat", VALUES[0], MASK[0])
     assert_reads(tmp_path / "one.csv", VALUES[0], MASK[0])
     assert_refused(tmp_path / "binary.mat", "save -v7")
@@ -145,7 +147,7 @@ def test_hdf5_never_reads_another_file(tmp_path, route, name):
             layout[:] = h5py.VirtualSource(other, "x", ones.shape)
             file.create_virtual_dataset(name, layout)
         if name == "mask":
-            file["values"] = ones
+            file["values"] = 1j * ones
     assert_refused(tmp_path / "a.h5", "another file")
 
 
@@ -188,7 +190,7 @@ def write_mat_bomb(path, shape):
         (lambda path: path.write_bytes(npy_header((10**4, 64, 64))), "cut short"),
         (write_zip_bomb, "unpacked .* limit"),
         (lambda path: write_mat_bomb(path, (64, 64, 10**5)), "limit"),
-        (lambda path: write_mat_bomb(path, (2, 2, 2)), "more data than"),
+        (lambda path: write_mat_bomb(path, (2, 2, 2)), "damaged"),
         (lambda path: write_hdf5(path, (10**9, 64, 64), chunks=True), "limit"),
         (lambda path: write_hdf5(path, (10**4, 10**4)), "antennas a side"),
         (lambda path: write_hdf5(path, (300, 64, 64), chunks=(1, 1, 1)), "chunks"),
@@ -203,6 +205,29 @@ def test_declared_sizes_take_no_memory(tmp_path, write, message):
     finally:
         tracemalloc.stop()
     assert peak < 2**25
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (struct.pack("<II", 9, 8 * 96), struct.pack("<II", 200, 8 * 96)),
+        (struct.pack("<4I", 5, 8, 1, 3), struct.pack("<4I", 5, 8, 1000, 10**5)),
+    ],
+    ids=["a type that crashes SciPy", "a cell array of a hundred million"],
+)
+def test_a_parser_that_fails_leaves_the_process_alone(tmp_path, old, new):
+    savemat(path := tmp_path / "a.mat", {"OH": cell_array(VALUES)})
+    assert old in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    assert_refused(path, "damaged")
+
+
+def test_few_pilots_cannot_describe_a_vast_channel(tmp_path):
+    corners = scipy.sparse.csc_array(([1j, 1j], ([0, 999], [0, 999])))
+    savemat(tmp_path / "a.mat", {"OH": corners})
+    assert_refused(tmp_path / "a.mat", "2 pilots are too few for channels of 1000x1000")
+    beams = np.full((4096, 2), 1j)
+    assert_refused(saved(tmp_path, Y=beams[:2], W=beams, F=beams), "4 pilots are too few")
 
 
 def test_file_size_limit(monkeypatch):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from files_samples import assert_refused, saved
+from files_samples import assert_refused, refusal, remedies, saved
 from numpy.testing import assert_array_equal
 from scipy.io import loadmat, savemat
 
@@ -105,14 +105,14 @@ def test_real_and_imaginary_parts_are_joined(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({"pilots": PILOTS[2::9]}, {}, r"do not fit the grid .*\(14 symbols, 24 subc.*whole grid"),
+        ({"pilots": PILOTS[2::9]}, {}, "14 symbols and 24 subcarriers.*whole grid"),
         ({"pilots": PILOTS[USED]}, {}, "whole grid"),
         ({"pilots": PILOTS[USED][:, 0]}, {}, "whole grid"),
-        ({"pilots": PILOTS.transpose(1, 0, 2)}, {}, "do not fit the grid"),
-        ({"pilots": EACH[:4]}, {}, "one for all slots or one for each"),
+        ({"pilots": PILOTS.transpose(1, 0, 2)}, {}, "cannot be laid on the grid"),
+        ({"pilots": EACH[:4]}, {}, "once for all slots or once for each"),
         ({"pilots": 0 * PILOTS}, {}, "all zero"),
         ({"pilots": np.where(PILOTS, np.inf, 0)}, {}, "Inf"),
-        ({"mask": USED[:7]}, {}, "mask .* does not fit the grid"),
+        ({"mask": USED[:7]}, {}, "mask .* cannot be laid on the grid"),
         ({"mask": 2 * USED}, {}, "only 0 and 1"),
         ({"noise_var": np.ones(4)}, {}, "one value per channel"),
         ({"received": RECEIVED[0, 2]}, {}, "Keep an axis of length 1"),
@@ -125,11 +125,49 @@ def test_what_does_not_fit_the_grid_is_refused(tmp_path, changes, options, messa
     assert_refused(path, message, **options)
 
 
-def test_more_symbols_than_subcarriers_are_doubted(tmp_path):
+def test_more_symbols_than_subcarriers_need_the_axes(tmp_path):
     path = saved(tmp_path, received=RECEIVED.swapaxes(1, 2), pilots=PILOTS.swapaxes(0, 1))
-    with pytest.warns(UserWarning, match="24 symbols of 14 subcarriers"):
-        read_measurement(path)
-    read_grid(path, axes="batch,subcarrier,symbol,rx")
+    as_stored, swapped = remedies(refusal(path))
+    read_grid(path, **swapped)
+    read_grid(path, RECEIVED.swapaxes(1, 2), PILOTS.swapaxes(0, 1), **as_stored)
+
+
+@pytest.mark.parametrize("size", [(14, 64), (12, 48), (14, 12), (12, 14), (28, 48), (140, 72)])
+def test_the_order_of_a_mat_file_is_certain_or_asked_for(tmp_path, size):
+    received, pilots = (RNG.normal(size=(*size, n, 2)).view(complex)[..., 0] for n in (3, 2))
+    path = tmp_path / "grid.mat"
+    for at, axes in enumerate([(0, 1, 2), (1, 0, 2)]):
+        savemat(path, {"received": received.transpose(axes), "pilots": pilots.transpose(axes)})
+        options = {} if size[0] <= 14 < size[1] else remedies(refusal(path))[at]
+        read_grid(path, received, pilots, **options)
+    if size[0] <= size[1]:
+        path.write_bytes(path.read_bytes().replace(b"file Platform:", b"file, Platform", 1))
+        read_grid(path, received, pilots)
+
+
+@pytest.mark.parametrize("ports", [1, 2])
+def test_the_arguments_of_nrchannelestimate(tmp_path, ports):
+    pilots = PILOTS[..., :ports]
+    flat = pilots.transpose(2, 0, 1).ravel()
+    indices = np.flatnonzero(flat).reshape(ports, -1).T
+    variables = {"rxGrid": RECEIVED[0].swapaxes(0, 1), "refSym": flat[indices]}
+    savemat(path := tmp_path / "grid.mat", variables | {"refInd": indices.astype(np.uint32) + 1})
+    read_grid(path, RECEIVED[0], pilots)
+    for wrong in indices - indices.min(), indices[1:], indices + 0.5:
+        savemat(path, variables | {"refInd": wrong})
+        assert_refused(path, "one distinct linear index")
+    savemat(path, {"rxGrid": variables["rxGrid"]})
+    assert_refused(path, "without its pilots")
+
+
+@pytest.mark.parametrize("at", [0, -1])
+@pytest.mark.parametrize("pilots", [PILOTS, PILOTS[..., 0], EACH], ids=["two", "one", "each"])
+def test_parts_apply_to_the_pilots_too(tmp_path, pilots, at):
+    received, stored = (np.stack([x.real, x.imag], at) for x in (RECEIVED, pilots))
+    axes = ("parts,{}" if at == 0 else "{},parts").format("batch,symbol,subcarrier,rx")
+    path = saved(tmp_path, received=received, pilots=stored, mask=USED)
+    assert_refused(path, "parts")
+    read_grid(path, pilots=np.atleast_3d(pilots), axes=axes)
 
 
 def test_files_of_entries_may_use_these_names(tmp_path):

@@ -34,7 +34,7 @@ def test_bad_files_name_their_fault(path):
 @pytest.mark.parametrize(
     ("name", "note"),
     [
-        ("first_zeros_unobserved.npy", "exact zeros"),
+        ("first_zeros_unobserved.npy", "zero, NaN"),
         ("first_pilot_log_from_1.csv", "counted from 1"),
         ("batch_v73.mat", "(rx, tx, batch)"),
         ("batch_h5py.h5", "'run1/values'"),
@@ -63,7 +63,6 @@ def test_values_and_mask_are_found(tmp_path, arrays):
 def test_variables_can_be_named(tmp_path):
     path = saved(tmp_path, a=CHANNEL, b=np.where(MASK, VALUES, 7), seen=MASK)
     assert_reads(path, var="b", mask_var="seen")
-    assert "'seen' was not used" in " ".join(read_measurement(path, var="b").notes)
     assert_refused(path, "no variable is named 'c'.*'a'", var="c")
 
 

@@ -49,7 +49,8 @@ def test_named_axes_keep_their_arrangement(tmp_path, suffix):
     if suffix == ".csv":
         table = np.loadtxt(path, delimiter=",", skiprows=1)
         np.testing.assert_array_equal(table[:, -2] + 1j * table[:, -1], expected.ravel())
-        np.testing.assert_array_equal(read_measurement(path).observation.values, observation.values)
+        again = read_measurement(path, mask_var="finite").observation
+        np.testing.assert_array_equal(again.values, observation.values)
     else:
         np.testing.assert_array_equal(load_estimate(path), expected)
 
@@ -122,7 +123,7 @@ def test_a_full_disk_keeps_the_old_file(tmp_path, suffix):
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limit[1]))
     try:
-        with pytest.raises(OSError):
+        with pytest.raises(OSError, match=r"No room to write in .* Free some space"):
             write_estimate(path, CHANNEL)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limit)

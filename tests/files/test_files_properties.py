@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from files_samples import DATA, assert_reads
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from scipy.io import savemat
@@ -11,10 +11,16 @@ from scipy.io import savemat
 from jaxmc.files.channels import read_channels
 from jaxmc.files.errors import FileError
 from jaxmc.files.measurement import read_measurement, read_observation
-from jaxmc.files.output import write_estimate, write_simulation
+from jaxmc.files.output import CONTAINERS, write_estimate, write_simulation
 from jaxmc.link.observation import Observation
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
+seeded = settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 SAMPLES = sorted([*(DATA / "good").iterdir(), *(DATA / "octave").iterdir()])
 
 
@@ -35,7 +41,6 @@ def simulations(draw):
     return channels, mask
 
 
-@pytest.mark.filterwarnings("ignore:.*(are real|exact(ly)? zero)")
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".h5", ".csv", ".txt"])
 @seeded
 @given(simulation=simulations())
@@ -43,13 +48,13 @@ def test_simulations_come_back(folder, suffix, simulation):
     channels, mask = simulation
     path = folder / f"simulation{suffix}"
     write_simulation(path, channels, Observation(channels, mask, 0.5))
-    observation = read_observation(path)
+    observation = read_observation(path, mask_var=None if suffix in CONTAINERS else "finite")
     values = observation.values
     if suffix in (".csv", ".txt"):
         values = values.astype(channels.dtype)
     np.testing.assert_array_equal(values, np.where(mask, channels, 0), strict=True)
     np.testing.assert_array_equal(observation.mask, mask, strict=True)
-    if suffix in (".npz", ".mat", ".h5"):
+    if suffix in CONTAINERS:
         assert observation.noise_var == 0.5
         full = channels.reshape(-1, *channels.shape[-2:])
         np.testing.assert_array_equal(read_channels(path).channels, full, strict=True)
@@ -68,7 +73,6 @@ def test_any_order_of_axes_comes_back(folder, data, shape):
     np.testing.assert_array_equal(np.load(folder / "tensor.npy"), tensor, strict=True)
 
 
-@pytest.mark.filterwarnings("ignore:.*damaged:UserWarning")
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 @seeded
 @given(seed=st.integers(0, 2**32), changes=st.integers(0, 6))

@@ -127,7 +127,7 @@ def test_cells(cell, number):
         ("only words\n", "cannot read row 1"),
         (COMMAS * 3, "nothing is observed"),
         ("\n\n", "nothing is observed"),
-        (LOG.partition("\n")[2], "no header"),
+        (LOG.partition("\n")[2], "needs a header"),
         (LOG.replace("re,im", "magnitude,phase"), "real and imaginary"),
         (LOG.replace("re,im", "re,im,real"), "all mean re"),
         ("rx,tx,re,im\n", "no rows"),
@@ -144,7 +144,7 @@ def test_cells(cell, number):
         ("rx,tx,re,im\n2,3,1,1\n", "counted from 0 or from 1"),
         (
             "batch,rx,tx,re,im\n" + "".join(f"{n},0,0,1,1\n{n},4000,4000,1,1\n" for n in range(9)),
-            "limit",
+            "row 3, column 2 .* only 2 of 4,000",
         ),
         ("1," * 2**20, "limit"),
     ],
@@ -185,5 +185,5 @@ def test_subcarriers_of_a_log_are_a_batch(written):
 def test_a_log_with_other_names_for_its_antennas_is_told_so(tmp_path, header):
     rows = "\n1,1,1,2\n2,3,1,0.5\n4,2,0,1\n".replace(",", ";" if ";" in header else ",")
     (tmp_path / "log.csv").write_text(header + rows)
-    with pytest.raises(ValueError, match=r"header names the columns .* needs rx and tx"):
+    with pytest.raises(ValueError, match="needs a header such as rx,tx,re,im"):
         read_observation(tmp_path / "log.csv")

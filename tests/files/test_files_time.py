@@ -57,11 +57,12 @@ def test_the_axis_of_time_must_be_there_once(tmp_path):
     assert_refused(saved(tmp_path, values=SERIES[0, 0]), "needs one axis of snapshots", **BOTH)
 
 
-def test_uneven_times_are_doubted(tmp_path):
+def test_uneven_times_are_refused(tmp_path):
     options = {"axes": "user,time,subcarrier,rx,tx"} | BOTH
     read_measurement(saved(tmp_path, values=SERIES, time=[0, 1.02, 2, 2.97, 4, 5]), **options)
-    with pytest.warns(UserWarning, match="'time' .* does not rise in equal steps"):
-        read_measurement(saved(tmp_path, values=SERIES, time=[0, 1, 2, 4, 5, 6]), **options)
+    path = saved(tmp_path, values=SERIES, time=[0, 1, 2, 4, 5, 6])
+    assert_refused(path, "'time' .* does not rise .* leave out --time-varying", **options)
+    assert_array_equal(jaxmc.read_observation(path, **options | {"time_varying": False})[0], SERIES)
 
 
 def test_a_log_has_its_snapshots_on_a_grid(tmp_path):

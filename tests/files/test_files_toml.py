@@ -15,9 +15,10 @@ def read(folder, text, encoding="utf-8"):
     return read_toml(folder / "recipe.toml", "the recipe")
 
 
-@pytest.mark.parametrize("path", sorted((DATA / "recipes").iterdir()), ids=lambda path: path.name)
-def test_samples_equal_the_clean_recipe(path):
-    assert Recipe.load(path, {}) == Recipe(rx=8, tx=8, layers=2, steps=2)
+def test_samples_equal_the_clean_recipe_or_name_their_line():
+    assert Recipe.load(DATA / "recipes/cp1252.toml", {}) == Recipe(rx=8, tx=8, layers=2, steps=2)
+    with pytest.raises(ValueError, match=r"line 1, column 3.*plain spaces"):
+        Recipe.load(DATA / "recipes/no_break_spaces.toml", {})
 
 
 @pytest.mark.parametrize(
@@ -38,12 +39,11 @@ def test_encodings(tmp_path, encoding):
         ('"a # b"', "\u2018a # b\u2019"),
     ],
 )
-def test_typography(tmp_path, plain, typed):
-    assert read(tmp_path, TEXT.replace(plain, typed)) == KEYS
+def test_what_toml_forbids_is_located(tmp_path, plain, typed):
+    with pytest.raises(ValueError, match=r"at line \d"):
+        read(tmp_path, TEXT.replace(plain, typed))
 
 
-def test_names_are_kept_as_typed_and_never_guessed(tmp_path):
+def test_names_are_kept_as_typed(tmp_path):
     name = "S\u00fcd\u00a0\u2013\u201c1\u201d.npy"
     assert read(tmp_path, f'channels = "{name}"') == {"channels": name}
-    with pytest.raises(ValueError, match=r"line 2 .* code page.*UTF-8"):
-        read(tmp_path, f'rx = 8\nchannels = "{name}"', "cp1252")

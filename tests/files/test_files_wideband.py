@@ -112,17 +112,17 @@ def test_a_variable_numbers_the_subcarriers(tmp_path, name, stored, numbers):
     path, band = saved(tmp_path, values=BAND, channel=BAND, **{name: stored}), jaxmc.Band(numbers)
     found = read_measurement(path, wideband=True)
     assert found.band == jaxmc.read_band(path) == band
-    with pytest.warns(UserWarning, match="do not rise in equal steps"):
+    with pytest.raises(ValueError, match="do not rise in equal steps"):
         read_channels(path, wideband=True)
     assert_reads(path, BAND, BAND != 0, wideband=band)
-    with pytest.warns(UserWarning, match=r"read_band\(path\)"):
+    with pytest.raises(ValueError, match=r"read_band\(path\)"):
         jaxmc.read_observation(path, wideband=True)
     write_estimate(tmp_path / "out.npz", BAND, found.layout)
     assert jaxmc.read_band(tmp_path / "out.npz") == band
 
 
 @pytest.mark.parametrize("stored", [3, [-2, 0, 2]])
-def test_a_count_or_an_even_band_draws_no_warning(tmp_path, stored):
+def test_a_count_or_an_even_band_needs_no_numbers(tmp_path, stored):
     assert_reads(
         saved(tmp_path, values=BAND[0], subcarrier=stored), BAND[0], BAND[0] != 0, wideband=True
     )
@@ -130,16 +130,16 @@ def test_a_count_or_an_even_band_draws_no_warning(tmp_path, stored):
 
 @pytest.mark.parametrize(
     ("stored", "fault"),
-    [([1, 2], "has 2 numbers"), ([1, 1, 2], "repeats"), ([0, 1, 2.04321], "no even")],
+    [([1, 2], "does not number 3"), ([1, 1, 2], "repeats"), ([0, 1, 2.04321], "no even")],
 )
-def test_numbers_that_describe_no_band_are_left_aside(tmp_path, stored, fault):
+def test_numbers_that_describe_no_band_must_be_overruled(tmp_path, stored, fault):
     path = saved(tmp_path, values=BAND[0], subcarrier=stored)
-    with pytest.warns(UserWarning, match=f"'subcarrier' was not used.*{fault}"):
-        assert read_measurement(path, wideband=True).band is None
+    assert_refused(path, f"{fault}.*--subcarrier-numbers", wideband=True)
+    assert_reads(path, BAND[0], BAND[0] != 0, wideband=jaxmc.Band([0, 1, 3]))
 
 
 def test_read_band_says_what_is_missing(tmp_path):
     with pytest.raises(ValueError, match="no variable numbers the subcarriers"):
         jaxmc.read_band(saved(tmp_path, values=BAND))
-    with pytest.raises(ValueError, match="describes no band: it repeats"):
+    with pytest.raises(ValueError, match="repeats a number"):
         jaxmc.read_band(saved(tmp_path, values=BAND, subcarrier=[1, 1, 2]))

@@ -1,6 +1,6 @@
 """A path fit with its uncertainty, on any pilots."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -171,7 +171,7 @@ def _as_paths(
     )
 
 
-def _ranges(frequencies: Array, deviations: Array, geometry: Geometry) -> dict[str, Array]:
+def _ranges(frequencies: Array, deviations: Array, geometry: Geometry) -> dict[str, Any]:
     found, wavelength = {}, geometry.band and geometry.band.wavelength_m
     for end, column in geometry.curvatures.items():
         curvature, deviation = frequencies[:, column], deviations[:, column]

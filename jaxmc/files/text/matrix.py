@@ -3,213 +3,138 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from jaxmc.files import parts
 from jaxmc.files.axes import SHAPE_OPTION, words
-from jaxmc.files.errors import FileError, listing, size_text
+from jaxmc.files.errors import FileError, size_text
 from jaxmc.files.layout import Request
-from jaxmc.files.text.lines import Line, split
 from jaxmc.files.text.numbers import NumberReader, parse
+from jaxmc.files.text.rows import Row, names_in
+from jaxmc.files.variables import LONE_NAME, Contents, in_memory
 
 MAX_CELLS = 2**22
-_LONGEST_HEADER = 2**16
 
 # A cell that was meant as a number, even if it cannot be read: 1.2+oops, or Excel's #DIV/0!.
 _MEANT_AS_NUMBER = re.compile(r"\(?[+-]?\d*[.,]\d+([ij+-].*|e[+-]?\d.*)?|#[A-Z/0]+[!?]")
-_LOG_HEADER = "If it is a pilot log, put a line above it that names the columns, as in rx,tx,re,im"
+_SUMMARY = re.compile(
+    r"\b(mean|av(g|erage)|median|sum|totals?|all|std|stdev|var(iance)?|min|max|rms|count)\b"
+)
 
 
-class _Row(NamedTuple):
-    number: int
-    cells: list[str]
-
-
-class Table(NamedTuple):
-    """A matrix or a stack of them, with what was decided and what is doubtful."""
-
-    array: np.ndarray
-    notes: list[str]
-    doubts: list[str]
-
-
-def read_table(lines: Iterable[Line], separator: str, request: Request) -> Table:
-    shape = request.shape
-    rows, comment = _split_rows(lines, separator)
-    if not any(cell for row in rows for cell in row.cells):
+def read_matrix(lines: list[Row], request: Request) -> Contents:
+    rows = [row for row in lines if not row.is_comment]
+    if not any(any(row.cells) for row in rows):
         raise FileError("nothing is observed: the file holds no numbers. Check what was saved.")
-    widths = Counter(len(row.cells) for row in list(filter(_holds_number, rows)) or rows)
+    widths = Counter(len(row.cells) for row in list(filter(holds_number, rows)) or rows)
     width = widths.most_common(1)[0][0]
-    rows, titles = _split_titles(rows, width)
-    notes = [f"Skipped the heading up to row {titles[-1].number}."] if titles else []
-    rows = _without_block_titles(rows, width)
-    rows = [_fitted(row, width) for row in rows if len(row.cells) == width or any(row.cells)]
-    labels = titles[-1].cells if titles and _labels_columns(titles[-1].cells, width) else None
-    if titles and not labels and (shape is None or shape[0] != len(rows)):
-        # Empty rows under a title only set it apart.
-        rows = list(itertools.dropwhile(lambda row: not any(row.cells), rows))
+    header, rows = _without_titles(lines, rows, width, request.shape)
+    for number, own, _ in rows:
+        if any(own[width:]) or (len(own) < width and any(own)):
+            raise FileError(
+                f"row {number} is too {'short' if len(own) < width else 'long'}: it has "
+                f"{len(own)} cells where the other rows have {width}. "
+                "Give every row a cell for each column, with NaN for an unobserved entry."
+            )
+    rows = [row for row in rows if len(row.cells) >= width]
+    numbers = np.array([row.number for row in rows])
+    table = np.array([row.cells[:width] for row in rows], object)
+    filled = table[table.astype(bool).any(axis=1)]
+    rx, tx = request.shape or (None, None)
+    if not header and rx != len(filled) and _numbers_antennas(filled[0], filled[1:]):
+        below = table.astype(bool).any(axis=1).argmax() + 1
+        header, table, numbers, filled = [*filled[0]], table[below:], numbers[below:], filled[1:]
 
-    columns = list(range(width))
-    if _has_row_labels(rows):
-        notes.append(f"Skipped column {columns.pop(0) + 1}, which labels the rows.")
-    if len(columns) > 1 and _has_remarks(rows):
-        notes.append(f"Skipped column {columns.pop() + 1}, which holds only words.")
+    named = _are_words(filled[:, 0]) and width > 1
+    first = int(named or (tx != width and _numbers_antennas(filled[:, 0], filled[:, 1:], header)))
+    last = width - (width > first + 1 and _are_words([cell for cell in filled[:, -1] if cell]))
+    notes = [
+        f"Skipped column {at + 1}, which holds no values."
+        for at in {*range(width)} - {*range(first, last)}
+    ]
+    row_labels, cells = table[:, 0] * first, table[:, first:last]
+    labels = ([""] * width + header)[-width:][first:last]
     reader = NumberReader()
     matrix = np.array(
-        [[reader.read(row[at], number, at + 1) for at in columns] for number, row in rows]
+        [
+            [reader.read(cell, number, at) for at, cell in enumerate(row, first + 1)]
+            for number, row in zip(numbers, cells, strict=True)
+        ]
     )
     notes += reader.finish()
 
-    pairs: list[parts.Pair] = []
-    # A row of units may stand under the names.
-    for names in *(title.cells for title in reversed(titles[-2:])), comment:
-        if len(names) == width:
-            pairs = _column_pairs([names[at] for at in columns], matrix, request)
-        if pairs:
-            break
-    if pairs:
-        labels, shape = names, shape and (shape[0], 2 * shape[1])
-    kept_rows, kept_columns, has_idle = _without_padding(matrix, rows, columns, labels, shape)
-    if has_idle:
-        notes.append("Rows or columns of empty cells were taken as antennas with no pilot.")
-    doubts: list[str] = []
-    if pairs:
-        matrix = _joined(matrix[kept_rows], [names[at] for at in columns], pairs, doubts)
+    # A label shows that a row or a column is an antenna, however empty it is.
+    empty = ~cells.astype(bool)
+    blank_rows = empty.all(axis=1) & ~row_labels.astype(bool)
+    blank_columns = empty.all(axis=0) & (np.array(labels) == "")
+    gaps = bool(empty[~blank_rows][:, ~blank_columns].any())
+    marks = bool(((np.isnan(matrix) | (matrix == 0)) & ~empty).any())
+    pairs = (
+        parts.find_pairs(labels) if np.isrealobj(matrix) and ":" not in str(request.axes) else []
+    )
+    if pairs and 2 * len(pairs) == np.count_nonzero(~blank_columns):
+        matrix, labels = _joined(matrix, labels, pairs, numbers), []
         notes.append(f"Joined the {2 * len(pairs)} columns in pairs, as their names say.")
     else:
-        matrix = matrix[kept_rows][:, kept_columns]
-    if not pairs and shape != matrix.shape and _resembles_log(rows, columns):
-        if titles and len(titles[-1].cells) == width:
-            raise FileError(
-                f"the header names the columns {listing(titles[-1].cells)}, but a pilot log needs "
-                "rx and tx among them. Rename them, as in rx,tx,re,im; or if it is a matrix, "
-                f"give its size with {SHAPE_OPTION}."
-            )
-        raise FileError(
-            "the table is ambiguous: it has columns of indices but no header that names them. "
-            f"{_LOG_HEADER}; if it is a matrix, give its size with {SHAPE_OPTION}."
-        )
-    blocks = _blocks(list(itertools.compress(rows, kept_rows)))
-    return Table(_stacked(matrix, [len(block) for block in blocks], request, doubts), notes, doubts)
+        kept = _antennas(blank_columns, np.arange(first, last) + 1, "column", tx, gaps, marks)
+        matrix = matrix[:, kept]
+    kept = _antennas(blank_rows, numbers, "row", rx, gaps, marks)
+    matrix = _stacked(matrix[kept], numbers[kept], request)
+
+    row_labels = row_labels[kept][: matrix.shape[-2]]
+    sides = [
+        _side(list(filter(None, texts)), what, is_confirmed=bool(request.shape))
+        for texts, what in ((row_labels, "row"), (labels, "column"))
+    ]
+    corner = "".join(header[: first * (len(header) == width)]).lower()
+    variable = in_memory(LONE_NAME, matrix)
+    if sides[0] == "tx" or sides[1] == "rx" or (not sides[0] and re.match(r"tx(\b|_)", corner)):
+        variable = replace(variable, axes=("batch", "tx", "rx")[-matrix.ndim :])
+    return Contents([variable], notes, named=False)
 
 
-def _column_pairs(names: list[str], matrix: np.ndarray, request: Request) -> list[parts.Pair]:
-    """The columns as parts of complex ones, if their names say so of all of them."""
-    has_own_plan = ":" in str(request.axes) or "parts" in str(request.axes)
-    if np.iscomplexobj(matrix) or has_own_plan or request.shape == matrix.shape:
-        return []
-    pairs = parts.find_pairs(names)
-    in_use = ~np.isnan(matrix).all(axis=0) | np.array([bool(name) for name in names])
-    return pairs if 2 * len(pairs) == np.count_nonzero(in_use) else []
-
-
-def _joined(
-    matrix: np.ndarray, names: list[str], pairs: list[parts.Pair], doubts: list[str]
-) -> np.ndarray:
-    first = matrix[:, [pair.first for pair in pairs]]
-    second = matrix[:, [pair.second for pair in pairs]]
-    if halves := np.count_nonzero(np.isnan(first) != np.isnan(second)):
-        doubts.append(
-            f"{halves:,} entries have only one of their two parts, and were taken as unobserved. "
-            "Fill in the other part, or leave both empty."
-        )
-    own_names = names[pairs[0].first], names[pairs[0].second]
-    return parts.join(first, second, own_names, pairs[0].polar, doubts)
-
-
-def _blocks(rows: list[_Row]) -> list[list[_Row]]:
-    """The runs of rows between blank lines or comments, in a file that may be double-spaced."""
-    steps = np.diff([row.number for row in rows])
-    starts = [0, *(np.flatnonzero(steps > steps.min()) + 1 if steps.size else ()), len(rows)]
-    return [rows[start:end] for start, end in itertools.pairwise(starts)]
-
-
-def _without_block_titles(rows: list[_Row], width: int) -> list[_Row]:
-    """Drops words that stand between blocks of one height. Elsewhere they are an error."""
-    kept = [row for row in rows if not _is_title(row.cells, width)]
-    if len(kept) == len(rows):
-        return rows
-    heights = [len(block) for block in _blocks(kept)]
-    has_blocks = len(heights) > 1 and len(set(heights)) == 1 and heights[0] > 1
-    # A lone row of words in the place of a row is a fault; a title comes with every block.
-    titled = len(rows) - len(kept) >= len(heights) - 1 and kept[0].number > 1
-    return kept if has_blocks and titled and kept[-1] is rows[-1] else rows
-
-
-def _stacked(
-    matrix: np.ndarray, heights: list[int], request: Request, doubts: list[str]
-) -> np.ndarray:
-    """Blocks of one height as a batch, unless the user has described one matrix."""
-    named = words(request.axes) if request.axes is not None else []
-    is_one = request.shape == matrix.shape or (0 < len(named) < 3 and "..." not in named)
-    if is_one or sum(height > 1 for height in heights) < 2:
-        return matrix
-    whole = f"{size_text(matrix.shape)} to {SHAPE_OPTION}"
-    if len(set(heights)) > 1:
-        doubts.append(
-            f"blank lines or comments part the rows into blocks of {min(heights)} to "
-            f"{max(heights)}, which were read as one matrix. If each is a channel, give them all "
-            f"the same rows, with NaN for gaps; if not, give {whole}."
-        )
-        return matrix
-    stack = matrix.reshape(len(heights), heights[0], -1)
-    if request.shape is None and len(named) < 3:
-        doubts.append(
-            f"the {len(heights)} blocks between blank lines or comments were read as a batch of "
-            f"channels. Give {size_text(stack.shape[1:])} to {SHAPE_OPTION} to confirm it, or "
-            f"{size_text(matrix.shape)} if they are one matrix."
-        )
-    return stack
-
-
-def _split_rows(lines: Iterable[Line], separator: str) -> tuple[list[_Row], list[str]]:
-    """The rows, and the cells of the last comment above them, where savetxt puts a header."""
-    rows: list[_Row] = []
-    cells, comment = 0, []
-    for line in lines:
-        if line.is_comment and not rows:
-            comment = split(line.text.lstrip("#%/ ")[:_LONGEST_HEADER], separator)
-        elif not line.is_comment:
-            rows.append(_Row(line.number, split(line.text, separator)))
-            cells += len(rows[-1].cells)
-            check_cells(cells)
-    return rows, comment
-
-
-def check_cells(count: int) -> None:
-    if count > MAX_CELLS:
-        raise FileError(
-            f"the matrix is past the limit of {MAX_CELLS:,} cells for text. "
-            f"Save it as .npy or .mat. {_LOG_HEADER}."
-        )
-
-
-def _holds_number(row: _Row) -> bool:
+def holds_number(row: Row) -> bool:
     return any(cell and parse(cell) is not None for cell in row.cells)
 
 
-def _split_titles(rows: list[_Row], width: int) -> tuple[list[_Row], list[_Row]]:
-    """The rows of the matrix, and the titles and column labels above them."""
-    start = 0
-    has_fractions = _has_fractions(rows)
-    for index, row in enumerate(rows):
-        if _is_title(row.cells, width) or (has_fractions and _numbers_columns(row.cells)):
-            start = index + 1
-        elif any(row.cells):
-            break
-    if not any(any(row.cells) for row in rows[start:]):
+def _without_titles(
+    lines: list[Row], rows: list[Row], width: int, shape: tuple[int, int] | None
+) -> tuple[list[str], list[Row]]:
+    """The names above the columns, if any, and the rows of the matrix."""
+    is_title = [_is_title(row.cells, width) for row in rows]
+    data = [at for at, row in enumerate(rows) if any(row.cells) and not is_title[at]]
+    if not data:
         raise FileError(
             f"cannot read row {rows[0].number}, column 1 or any row below it as numbers. Write "
             "a matrix of cells like 1.5-2i, or a pilot log with the header rx,tx,re,im."
         )
-    return rows[start:], [row for row in rows[:start] if any(row.cells)]
+    above = [names_in(row) for row in lines if row.number < rows[data[0]].number]
+    # The last names may be a row of units. R leaves out the cell above the rows' labels.
+    headers = [
+        names
+        for names in above
+        if len(names) in (width - 1, width) and sum(map(bool, names)) > max(width / 2, 1)
+    ]
+    header = headers[-1] if headers else []
+    if len(headers) > 1 and len(headers[-2]) == len(header) > len(set(header)):
+        header = [
+            f"{name} [{unit}]" if unit else name for name, unit in zip(*headers[-2:], strict=True)
+        ]
+    start = max((at + 1 for at in range(data[0]) if is_title[at]), default=0)
+    if start and not header and (shape is None or shape[0] != len(rows) - start):
+        start = data[0]  # Empty rows under a title only set it apart.
+    # Further down, words in most cells of a row are an antenna that cannot be read.
+    return header, [
+        row
+        for row, title in zip(rows[start:], is_title[start:], strict=True)
+        if not title or (row.cells != header and 2 * sum(map(bool, row.cells)) > width)
+    ]
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    """Words, as opposed to a first row with an unreadable cell, which must be an error."""
+    """Words, as opposed to a row with an unreadable cell, which must be an error."""
     filled = [cell for cell in cells if cell]
     numbers = [number for number in map(parse, filled) if number is not None]
     if len(numbers) == len(filled) or len(numbers) > width / 2:
@@ -219,83 +144,93 @@ def _is_title(cells: list[str], width: int) -> bool:
     return len(cells) != width or not any(map(_MEANT_AS_NUMBER.fullmatch, filled))
 
 
-def _counts(cells: list[str]) -> bool:
-    """Whether the cells read 0, 1, 2, ... or 1, 2, 3, ..., as pandas labels rows and columns."""
-    if len(cells) < 2 or cells[0] not in ("0", "1"):
+def _are_words(cells: np.ndarray | list[str]) -> bool:
+    """One word alone may be a cell that cannot be read."""
+    return len(cells) > 1 and all(cell[:1].isalpha() and parse(cell) is None for cell in cells)
+
+
+def _numbers_antennas(edge: np.ndarray, rest: np.ndarray, header: list[str] | None = None) -> bool:
+    """Whether a first row or column is labels: real numbers beside complex ones, or a count."""
+    # The corner may be empty or a word, and the labels may end in a word such as "mean".
+    numbers = [parse(cell) for cell in edge[1:-1] if cell] if len(edge) > 3 else [*map(parse, edge)]
+    if len(numbers) < 2 or not all(isinstance(n, float) and n == n for n in numbers):
         return False
-    return all(cell == str(at) for at, cell in enumerate(cells, start=int(cells[0])))
-
-
-def _numbers_columns(cells: list[str]) -> bool:
-    return _counts(cells) or (_counts(cells[1:]) and not cells[0].isdigit())
-
-
-def _labels_columns(cells: list[str], width: int) -> bool:
-    return len(cells) == width and sum(map(bool, cells)) > width / 2
-
-
-def _has_remarks(rows: list[_Row]) -> bool:
-    """Whether the last column is words. One word alone may be a cell that cannot be read."""
-    filled = [row.cells[-1] for row in rows if row.cells[-1]]
-    return len(filled) > 1 and all(cell[0].isalpha() and parse(cell) is None for cell in filled)
-
-
-def _has_fractions(rows: list[_Row]) -> bool:
-    """Whether whole numbers stand out, so that a run of them is labels and not data."""
-    return any(re.search(r"\d[.,ij]", cell) for row in rows for cell in row.cells)
-
-
-def _has_row_labels(rows: list[_Row]) -> bool:
-    filled = [row for row in rows if any(row.cells)]
-    labels = [row.cells[0] for row in filled]
-    first = labels[: len(_blocks(filled)[0])]
-    if len(first) > 1 and labels == first * (len(labels) // len(first)):
-        labels = first
-    if len(labels) < 2 or len(rows[0].cells) < 2:
+    if any(isinstance(parse(cell), complex) for cell in (edge[0], edge[-1])) or not all(edge[1:]):
         return False
-    if all(label[:1].isalpha() and parse(label) is None for label in labels):
-        return len(set(labels)) == len(labels)
-    return _counts(labels) and _has_fractions(rows)
+    if any(isinstance(parse(cell), complex) for cell in rest.flat):
+        return any(numbers)
+    counts = all(map(str.isdecimal, edge[1:])) and set(np.diff(np.array(numbers))) == {1}
+    has_fractions = any("." in cell or "," in cell for cell in rest.flat)
+    # Three real columns are an array's positions.
+    return counts and has_fractions and (bool(header) or rest.shape[1] > 2)
 
 
-def _fitted(row: _Row, width: int) -> _Row:
-    count = len(row.cells)
-    if count < width or any(row.cells[width:]):
-        raise FileError(
-            f"row {row.number} is too {'short' if count < width else 'long'}: it has {count} "
-            f"cell{'s' * (count != 1)} where the other rows have {width}. "
-            "Give every row a cell for each column, with NaN for an unobserved entry."
-        )
-    return _Row(row.number, row.cells[:width])
+def _side(labels: list[str], what: str, is_confirmed: bool) -> str:
+    """Checks that labels name one antenna after another, and returns their "rx" or "tx"."""
+    plain = [label.lower() for label in labels]
+    stems = [re.sub(r"[\d_]+", " ", label).strip() for label in plain]
+    if summary := [
+        label for label, stem in zip(labels, stems, strict=True) if _SUMMARY.search(stem)
+    ]:
+        raise FileError(f"the {what} '{summary[0]}' is a summary, not an antenna. Delete it.")
+    counts = [re.findall(r"\d+", label) for label in plain]
+    if any(counts) and not is_confirmed:
+        steps = {int(b[-1]) - int(a[-1]) for a, b in itertools.pairwise(counts) if a and b}
+        if len(set(stems)) > 1 or len(steps) > 1 or min(steps, default=1) <= 0:
+            raise FileError(
+                f"the {what}s are labelled {', '.join(labels[:12])[:120]}, which does not count "
+                f"antennas in equal steps. Put one {what} for each antenna in order, or give the "
+                f"size with {SHAPE_OPTION} to read them as they stand. If this is a pilot log, "
+                "put a header such as rx,tx,re,im above it."
+            )
+    side = re.match(r"(r|t)(x|eceive|ransmit)", stems[0]) if len(set(stems)) == 1 else None
+    return f"{side[1]}x" if side else ""
 
 
-def _without_padding(
-    matrix: np.ndarray,
-    rows: list[_Row],
-    columns: list[int],
-    labels: list[str] | None,
-    shape: tuple[int, int] | None,
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The rows and the columns to keep, and whether any of them is blank."""
-    empty = np.array([[not row.cells[at] for at in columns] for row in rows])
-    # A label shows that a row or a column is an antenna, however empty it is.
-    blank_rows = np.array([not any(row.cells) for row in rows])
-    blank_columns = np.array([not (labels and labels[at]) for at in columns]) & empty.all(axis=0)
-    gaps = bool(empty[~blank_rows][:, ~blank_columns].any())
-    marks = bool((np.isnan(matrix) & ~empty).any())
-    rx, tx = shape or (None, None)
-    kept_rows = _antennas(blank_rows, [row.number for row in rows], "row", rx, gaps, marks)
-    kept_columns = _antennas(blank_columns, [at + 1 for at in columns], "column", tx, gaps, marks)
-    has_idle = (blank_rows & kept_rows).any() or (blank_columns & kept_columns).any()
-    return kept_rows, kept_columns, bool(has_idle)
+def _joined(
+    matrix: np.ndarray, names: list[str], pairs: list[parts.Pair], numbers: np.ndarray
+) -> np.ndarray:
+    columns = []
+    for first, second, _, polar in pairs:
+        if (halves := np.isnan(matrix[:, first]) != np.isnan(matrix[:, second])).any():
+            raise FileError(
+                f"row {numbers[halves.argmax()]} has only one of '{names[first]}' and "
+                f"'{names[second]}'. Fill in the other part, or leave both empty."
+            )
+        own_names = names[first], names[second]
+        columns.append(parts.join(matrix[:, first], matrix[:, second], own_names, polar))
+    return np.stack(columns, axis=-1)
+
+
+def _stacked(matrix: np.ndarray, numbers: np.ndarray, request: Request) -> np.ndarray:
+    """Blocks between blank lines, titles or comments, as the user has described them."""
+    steps = np.diff(numbers)
+    # The file may be double-spaced.
+    starts = np.flatnonzero(steps > steps.min(initial=numbers[-1])) + 1
+    heights = np.diff([0, *starts, len(matrix)])
+    named = words(request.axes)
+    is_one = request.shape == matrix.shape or (0 < len(named) < 3 and "..." not in named)
+    if is_one or np.count_nonzero(heights > 1) < 2:
+        return matrix
+    remedy = "If each is a channel, give them all the same rows, with NaN for gaps"
+    if len(set(heights)) == 1:
+        stack = matrix.reshape(len(heights), heights[0], -1)
+        if request.shape or named:
+            return stack
+        remedy = f"If each is a channel, give --shape {size_text(stack.shape[1:])} (shape=)"
+    raise FileError(
+        f"blank lines or titles part the rows into {len(heights)} blocks, the second from row "
+        f"{numbers[starts[0]]}. {remedy}; if they are one matrix, give --shape "
+        f"{size_text(matrix.shape)}."
+    )
 
 
 def _antennas(
-    blank: np.ndarray, numbers: list[int], what: str, count: int | None, gaps: bool, marks: bool
+    blank: np.ndarray, numbers: np.ndarray, what: str, count: int | None, gaps: bool, marks: bool
 ) -> np.ndarray:
     """Which rows (or columns) are antennas, given that a blank one may be only padding.
 
-    `gaps` says that the file leaves unobserved entries empty, and `marks` that it writes NaN.
+    `gaps` says that the file leaves unobserved entries empty, and `marks` that it writes NaN or 0.
     """
     filled = ~blank
     if not filled.any():
@@ -316,14 +251,3 @@ def _antennas(
             "delete it, or write NaN in it."
         )
     return inside
-
-
-def _resembles_log(rows: list[_Row], columns: list[int]) -> bool:
-    """A narrow table in which some columns, but not all, are whole numbers that vary."""
-
-    def holds_indices(at: int) -> bool:
-        numbers = [parse(row.cells[at]) for row in rows if any(row.cells)]
-        whole = all(isinstance(n, float) and n.is_integer() and n >= 0 for n in numbers)
-        return whole and len(set(numbers)) > 1
-
-    return 3 <= len(columns) <= 6 and 2 <= sum(map(holds_indices, columns)) < len(columns)

@@ -1,279 +1,250 @@
 """A pilot log: a header that names the columns, then a row for each measured entry."""
 
-import cmath
+import itertools
 import re
-from array import array
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.files import parts
-from jaxmc.files.axes import SHAPE_OPTION
+from jaxmc.files import noise
+from jaxmc.files.axes import SHAPE_OPTION, words
 from jaxmc.files.errors import FileError, listing
 from jaxmc.files.layout import Request
-from jaxmc.files.limits import MAX_ANTENNAS, check_entries
-from jaxmc.files.outer_axes import BAND, TIME, plain_name
-from jaxmc.files.text import log_axes
-from jaxmc.files.text.lines import Line, split
-from jaxmc.files.text.numbers import NumberReader, parse, place
-from jaxmc.files.variables import LONE_NAME, Contents, in_memory
+from jaxmc.files.limits import MAX_ANTENNAS, check_entries, check_pilots
+from jaxmc.files.numbering import grid_positions
+from jaxmc.files.outer_axes import OuterAxis, plain_name
+from jaxmc.files.text.log_rows import Column, header_in, numbers_in, read_columns
+from jaxmc.files.text.numbers import NumberReader, parse
+from jaxmc.files.text.rows import SAMPLE_LINES, read_rows
+from jaxmc.files.variables import LONE_NAME, Contents, Variable, in_memory
 
-_INDEX = r"(ant|antenna|element|port)?(index|idx|id|no|number)?"
 # Matched against a column's `plain_name`.
-_ROLES = {
-    "rx": re.compile(rf"(rx|receiver?){_INDEX}"),
-    "tx": re.compile(rf"(tx|transmit(ter)?){_INDEX}"),
-    "re": re.compile(r"(h|y|value)?(re|real)(part|h|y)?|i|inphase"),
-    "im": re.compile(r"(h|y|value)?(im|imag|imaginary)(part|h|y)?|q|quadrature"),
-    "value": re.compile(r"values?|h|y"),
-    "batch": re.compile(r"batch\d*|(reali[sz]ation|subcarrier|user|ue|snapshot)(index|idx|id)?"),
-}
-_ADD_CORNER = "add a row for the first antennas with NaN as its value"
+_BATCH = re.compile(r"batch\d*|(reali[sz]ation|subcarrier|user|ue|snapshot)(index|idx|id)?")
+_MASK = re.compile(r"mask|omega|(is)?(valid|observed|measured)")
+_REMARK = re.compile(r"(note|comment|remark)s?|unnamed\d*|index|row|")
+_FACTOR = re.compile(r"gain|agc|scal(e|ing)|factor|exponent|unit|atten|weight|pilot|offset")
+_FLAGS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
+# Past this length, an axis with rows at so few of its places comes from a mistyped index.
+_SHORT_AXIS, _SPARSEST_AXIS = 256, 64
 
 
-class Header(NamedTuple):
-    row: int
-    names: list[str]
-    roles: list[str | None]
-    polar: bool = False
-
-    def columns(self, *roles: str) -> list[int]:
-        return [at for role in roles for at, own in enumerate(self.roles) if own == role]
-
-
-def find_header(sample: Sequence[Line], separator: str) -> Header | None:
-    """The line that names the columns. numpy.savetxt makes it a comment."""
-    incomplete = None
-    for line in sample:
-        text = line.text.lstrip("#%/ ") if line.is_comment else line.text
-        for candidate in dict.fromkeys((separator, ",", ";", "\t", " ")):
-            names = split(text[:4096], candidate)
-            header = Header(line.number, names, [_role(name) for name in names])
-            if not (header.columns("rx") and header.columns("tx")):
-                continue
-            if header.columns("value") or (header.columns("re") and header.columns("im")):
-                return _checked(header)
-            if candidate == separator and _heads_indices(header, sample[-1], separator):
-                if paired := _with_pair(header):
-                    return _checked(paired)
-                incomplete = header
-    if incomplete:
-        raise FileError(
-            f"the header in row {incomplete.row} has {listing(incomplete.names)}, but a pilot log "
-            "needs real and imaginary columns. Name them as in rx,tx,re,im."
-        )
-    return None
-
-
-def _role(name: str) -> str | None:
-    plain = plain_name(name)
-    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(plain)), None)
-
-
-def _with_pair(header: Header) -> Header | None:
-    """The header with another pair, such as amplitude and phase, in the place of re and im."""
-    pairs = parts.find_pairs(header.names)
-    if len(pairs) != 1 or {*pairs[0][:2]} & {*header.columns("rx", "tx")}:
+def read_contents(text: str, request: Request) -> Contents | None:
+    """None if the text has no log's header."""
+    rows = read_rows(text)
+    sample = list(itertools.islice(rows, SAMPLE_LINES))
+    header = next(filter(None, (header_in(row, sample[-1]) for row in sample)), None)
+    if header is None:
         return None
-    roles = list(header.roles)
-    roles[pairs[0].first], roles[pairs[0].second] = "re", "im"
-    return header._replace(roles=roles, polar=pairs[0].polar)
-
-
-def _heads_indices(header: Header, line: Line, separator: str) -> bool:
-    """Tells a log's header from a matrix's title that mentions rx and tx."""
-    cells = split(line.text, separator)
-    return len(cells) == len(header.names) and all(
-        cells[at].isdigit() for at in header.columns("rx", "tx")
-    )
-
-
-def _checked(header: Header) -> Header:
-    for role in ("rx", "tx", "re", "im", "value"):
-        if len(columns := header.columns(role)) > 1:
-            names = listing([f"'{header.names[at]}' (column {at + 1})" for at in columns])
-            raise FileError(
-                f"the header in row {header.row} is ambiguous: {names} all mean {role}. "
-                "Rename or remove all but one."
-            )
-    return header
-
-
-class _Rows(NamedTuple):
-    """For each row: its antennas as written, its value, and codes for its other cells.
-
-    Attributes:
-        batches: Positions in `labels`, which lists the distinct cells of each batch column.
-        others: Hashes of the cells in the columns that are not used.
-    """
-
-    antennas: np.ndarray
-    values: np.ndarray
-    batches: np.ndarray
-    labels: list[list[str]]
-    others: np.ndarray
-
-
-def read_contents(
-    header: Header, lines: Iterable[Line], separator: str, request: Request
-) -> Contents:
-    shape = request.shape
-    roles, outer = log_axes.with_batch_columns(header.names, header.roles, request)
-    header = header._replace(roles=roles)
-    value_columns = header.columns("re", "im")
-    if len(value_columns) < 2:
-        value_columns = header.columns("value")
-    batch_columns = header.columns("batch")
-    used = {*header.columns("rx", "tx"), *value_columns, *batch_columns}
-    unused = [at for at, name in enumerate(header.names) if name and at not in used]
+    above = [row for row in sample if row.number < header.row.number and not row.is_comment]
+    for number, cells, _ in above:
+        if len(cells) == len(header.names) and all(
+            cell and parse(cell) is not None for cell in cells
+        ):
+            raise FileError(f"row {number} holds numbers above the header. Move the header up.")
     reader = NumberReader()
-    rows = _read_rows(header, lines, separator, value_columns, unused, reader)
-    antennas, values, batches, labels, others = rows
+    below = itertools.chain(sample[sample.index(header.row) + 1 :], rows)
+    values, columns, logs = read_columns(header, below, reader)
     notes = reader.finish()
-    doubts: list[str] = []
-    if header.polar:
-        names = [header.names[at] for at in value_columns]
-        values = parts.join(values.real, values.imag, names, True, doubts)
-    grids = {}
-    for axis, at in enumerate(batch_columns):
-        if kind := outer.get(at):
-            positions, grids[kind] = log_axes.on_grid(kind, header.names[at], labels[axis])
-            if idle := len(grids[kind]) - len(set(positions)):
-                notes.append(f"{idle:,} of the {len(grids[kind]):,} {kind.plural} have no row.")
-        else:
-            positions = log_axes.ranks(labels[axis])
-        batches[:, axis] = positions[batches[:, axis]]
+    antennas, size = _antennas([columns.pop(at) for at in header.antennas], request.shape, notes)
 
-    base = _index_base(antennas, shape)
-    antennas = antennas - base
-    size = shape or tuple((antennas.max(axis=0) + 1).tolist())
-    notes.append(f"Read a pilot log of {len(values):,} rows, with antennas counted from {base}.")
-    for side, first in zip(("rx", "tx"), antennas.min(axis=0), strict=True):
-        if first:
-            notes.append(f"No row has {side} {base}, so that antenna has no pilot.")
-    if shape is None:
-        notes.append("Its size comes from the largest indices; if it is larger, give --shape.")
-    if unused:
-        notes.append(f"Columns not used: {listing([repr(header.names[at]) for at in unused])}.")
+    def take(pattern: re.Pattern[str]) -> list[Column]:
+        return [
+            columns.pop(at) for at, c in [*columns.items()] if pattern.fullmatch(plain_name(c.name))
+        ]
 
-    full_shape = (*(int(count) + 1 for count in batches.max(axis=0)), *size)
-    check_entries(full_shape)
+    wanted = [c for c in columns.values() if c.name.lower() == str(request.mask_var).lower()]
+    flags = [columns.pop(c.number - 1) for c in wanted] or take(_MASK)
+    noises = take(noise.VARIANCE)
     measured = ~np.isnan(values)
-    flat = np.ravel_multi_index((*batches.T, *antennas.T), full_shape)[measured]
+    for column in flags:
+        measured &= _flags(column, values)
+
+    named = {plain_name(word) for word in words(request.axes)} - {""}
+    outer: dict[int, OuterAxis] = {}
+    for axis in request.outer_axes:
+        if len(found := axis.find([column.name for column in columns.values()])) == 1:
+            outer[[*columns][found[0]]] = axis
+    axes, indices, variables = [], [], []
+    for at, column in [*columns.items()]:
+        if at in outer:
+            positions, grid = _on_grid(outer[at], column)
+            variables.append(in_memory(outer[at].name, grid))
+        elif plain_name(column.name) in named or _BATCH.fullmatch(plain_name(column.name)):
+            positions = _ranks(column)
+        else:
+            continue
+        axes.append(outer[at].name if at in outer else column.name.lower())
+        indices.append(positions[columns.pop(at).codes])
+    if "log" in named and "log" not in axes:
+        axes, indices = ["log", *axes], [np.unique(logs, return_inverse=True)[1], *indices]
+
+    shape = (*(int(index.max()) + 1 for index in indices), *size)
+    check_entries(shape)
+    check_pilots(shape, len(values))
+    flat = np.ravel_multi_index((*indices, *antennas), shape)[measured]
     entries, entry_of_row, repeats = np.unique(flat, return_inverse=True, return_counts=True)
     means = np.zeros(entries.size, complex)
     np.add.at(means, entry_of_row, values[measured] / repeats[entry_of_row])
+    if request.axes is None and entries.size:
+        joined = Column("log", 0, [], [], logs)
+        others = [c._replace(codes=c.codes[measured]) for c in (*columns.values(), joined)]
+        _check_left_over(others, values[measured], means[entry_of_row], entry_of_row, axes)
     if repeated := np.count_nonzero(repeats > 1):
         notes.append(f"Repeated pilots were averaged at {repeated:,} of {entries.size:,} entries.")
-        columns = {header.names[at]: others[measured, n] for n, at in enumerate(unused)}
-        batch_names = [header.names[at] for at in batch_columns]
-        doubts += log_axes.averaged_away(columns, entry_of_row, batch_names)
-    matrices, mask = np.full(full_shape, np.nan, complex), np.zeros(full_shape, bool)
-    matrices.flat[entries], mask.flat[entries] = means, True
+    if unused := [repr(column.name) for column in columns.values() if column.name]:
+        notes.append(f"Columns not used: {listing(unused)}.")
 
-    axes = [outer[at].name if at in outer else header.names[at].lower() for at in batch_columns]
-    variables = [in_memory(LONE_NAME, matrices), in_memory("mask", mask)]
-    subcarriers, snapshots = grids.get(BAND), grids.get(TIME)
-    return Contents(variables, notes, False, (*axes, "rx", "tx"), subcarriers, doubts, snapshots)
+    matrices = np.full(shape, np.nan, complex)
+    matrices.flat[entries] = means
+    is_real = len(header.values) == 1 and not values.imag.any()
+    variables.append(in_memory(LONE_NAME, matrices.real if is_real else matrices))
+    variables += [in_memory(c.name if wanted else "mask", ~np.isnan(matrices)) for c in flags[:1]]
+    variables += [_noise(c, measured, flat, repeats[entry_of_row], shape) for c in noises[:1]]
+    return Contents(variables, notes, named=False, log_axes=(*axes, "rx", "tx"))
 
 
-def _read_rows(
-    header: Header,
-    lines: Iterable[Line],
-    separator: str,
-    value_columns: list[int],
-    unused: list[int],
-    reader: NumberReader,
-) -> _Rows:
-    antenna_columns = header.columns("rx", "tx")
-    labels: dict[int, dict[str, int]] = {at: {} for at in header.columns("batch")}
-    needed = max(*antenna_columns, *value_columns, *labels) + 1
-    width = len(header.names)
-    known_antennas: dict[str, int] = {}
-    # Compact arrays, since a log may have millions of rows.
-    antennas, batches, halves, others = array("i"), array("i"), array("d"), array("q")
-    for line in lines:
-        row, cells = line.number, split(line.text, separator)
-        if line.is_comment or not any(cells) or cells == header.names:
-            continue
-        if row == header.row + 1 and not any(re.search(r"\d", cell) for cell in cells):
-            continue  # A row of units.
-        if len(cells) < needed or any(cells[width:]):
+def _antennas(
+    columns: list[Column], shape: tuple[int, int] | None, notes: list[str]
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Each row's rx and tx, counted from 0, and the size of a channel."""
+    numbers = [numbers_in(column, "an antenna's index", whole=True) for column in columns]
+    for column, own in zip(columns, numbers, strict=True):
+        if own.max() > MAX_ANTENNAS:
             raise FileError(
-                f"row {row} is too {'short' if len(cells) < needed else 'long'}: it has "
-                f"{len(cells)} of the header's {width} cells. Give it one for each column; "
-                "with decimal commas, separate cells by semicolons."
+                f"the index in {column.place(int(own.argmax()))} is too large: the limit is "
+                f"{MAX_ANTENNAS} antennas a side. Number the antennas from 0 or 1."
             )
-        for at in antenna_columns:
-            if cells[at] not in known_antennas:
-                known_antennas[cells[at]] = _antenna(cells[at], row, at + 1)
-            antennas.append(known_antennas[cells[at]])
-        for at, seen in labels.items():
-            if not cells[at]:
-                raise FileError(f"{place(row, at + 1, '')} is empty. Say which channel it is.")
-            batches.append(seen.setdefault(cells[at], len(seen)))
-        value = _value(cells, value_columns, row, reader)
-        halves.extend((value.real, value.imag))
-        others.extend(hash(cells[at] if at < len(cells) else "") for at in unused)
-    if not halves:
-        raise FileError("nothing is observed: the log has no rows. Add one for each pilot.")
-    values = np.frombuffer(halves, complex)
-    return _Rows(
-        np.array(antennas).reshape(-1, 2),
-        values,
-        np.array(batches).reshape(len(values), len(labels)),
-        [list(seen) for seen in labels.values()],
-        np.array(others).reshape(len(values), len(unused)),
-    )
-
-
-def _antenna(cell: str, row: int, column: int) -> int:
-    number = parse(cell)
-    if not isinstance(number, float) or not number.is_integer() or number < 0:
-        raise FileError(
-            f"cannot read {place(row, column, cell)} as an antenna's index. "
-            "Write a whole number, counted from 0 or 1."
-        )
-    if number > MAX_ANTENNAS:
-        raise FileError(
-            f"the index in {place(row, column, cell)} is too large: the limit is "
-            f"{MAX_ANTENNAS} antennas a side. Number the antennas from 0 or 1."
-        )
-    return int(number)
-
-
-def _value(cells: list[str], columns: list[int], row: int, reader: NumberReader) -> complex:
-    numbers = [reader.read(cells[at], row, at + 1) for at in columns]
-    for at, number in zip(columns, numbers, strict=True):
-        if cmath.isinf(number):
-            fault = "is infinite (Inf)"
-        elif len(columns) == 2 and number.imag:
-            fault = "is complex, in a column for one part"
-        # A complex NaN often has a zero for its other part.
-        elif cmath.isnan(number) and any(
-            other == other and (other or not cells[at]) for other in numbers
-        ):
-            fault = "is missing, though the other part is given"
-        else:
-            continue
-        raise FileError(f"{place(row, at + 1, cells[at])} {fault}. Correct it, or remove the row.")
-    return numbers[0] if len(numbers) == 1 else complex(numbers[0].real, numbers[1].real)
-
-
-def _index_base(antennas: np.ndarray, shape: tuple[int, int] | None) -> int:
-    lowest, highest = int(antennas.min()), antennas.max(axis=0)
+        if shape is None:
+            _check_filled(column, own, f"give the size with {SHAPE_OPTION}")
+    antennas = np.array([own[c.codes] for own, c in zip(numbers, columns, strict=True)], int)
+    lowest, highest = int(antennas.min()), antennas.max(axis=1)
     base = min(lowest, 1)
     if shape is not None and (highest - base >= shape).any():
         raise FileError(
             f"the log reaches rx {highest[0]} and tx {highest[1]}, counted from {base}, outside "
             f"the {shape[0]}x{shape[1]} of {SHAPE_OPTION}. Correct the shape or the indices."
         )
-    from_one = lowest == 1 if shape is None else (highest == shape).any()
-    if base and not from_one:
-        remedy = _ADD_CORNER if shape else f"give the size with {SHAPE_OPTION}, or {_ADD_CORNER}"
+    if base and not (lowest == 1 if shape is None else (highest == shape).any()):
         raise FileError(
-            "the indices are ambiguous: no row shows whether antennas are counted from 0 or "
-            f"from 1. To settle it, {remedy}."
+            "the indices are ambiguous: no row shows whether antennas are counted from 0 or from "
+            f"1. To settle it, {f'give the size with {SHAPE_OPTION}, or ' * (not shape)}add a row "
+            "for the first antennas with NaN as its value."
         )
-    return base
+    notes.append(
+        f"Read a pilot log of {antennas.shape[1]:,} rows, with antennas counted from {base}."
+    )
+    if shape is None:
+        notes.append("Its size comes from the largest indices; if it is larger, give --shape.")
+    return antennas - base, shape or tuple((highest - base + 1).tolist())
+
+
+def _check_filled(column: Column, positions: np.ndarray, remedy: str) -> None:
+    if positions.max() >= max(_SHORT_AXIS, _SPARSEST_AXIS * len(positions)):
+        raise FileError(
+            f"{column.place(int(positions.argmax()))} makes '{column.name}' too long: only "
+            f"{len(positions)} of {positions.max():,.0f} places have a row. Mend it, or {remedy}."
+        )
+
+
+def _flags(column: Column, values: np.ndarray) -> np.ndarray:
+    for at, label in enumerate(column.labels):
+        if label.lower() not in _FLAGS:
+            raise FileError(f"{column.place(at)} is no flag. Write 1 if measured, and 0 if not.")
+    flags = np.array([_FLAGS[label.lower()] for label in column.labels], bool)[column.codes]
+    if np.nan_to_num(values[~flags]).any() and not np.nan_to_num(values[flags]).any():
+        raise FileError(f"the column '{column.name}' is 0 wherever there is a value. Invert it.")
+    return flags
+
+
+def _ranks(column: Column) -> np.ndarray:
+    """Each label's position on its axis: numbers in rising order, names as they came."""
+    if "" in column.labels:
+        raise FileError(f"{column.place(column.labels.index(''))} is empty. Name its channel.")
+    numbers = [parse(label) for label in column.labels]
+    if None in numbers:
+        return np.arange(len(numbers))
+    return np.unique(np.array(numbers), return_inverse=True)[1]
+
+
+def _on_grid(axis: OuterAxis, column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """Each label's position on the coarsest even grid that holds them all, and that grid."""
+    numbers, rank = np.unique(numbers_in(column, f"one of the {axis.plural}"), return_inverse=True)
+    remedy = f"leave out {axis.option} to estimate each alone"
+    positions = grid_positions(
+        numbers, f"column '{column.name}'", f"Write their indices, or {remedy}."
+    )
+    _check_filled(column, positions[rank], remedy)
+    grid = np.linspace(numbers[0], numbers[-1], positions[-1] + 1)
+    grid[positions] = numbers
+    return positions[rank], grid
+
+
+def _check_left_over(
+    columns: list[Column],
+    values: np.ndarray,
+    means: np.ndarray,
+    entries: np.ndarray,
+    axes: list[str],
+) -> None:
+    """Refuse unused columns that could change the values, and repeats that share no channel."""
+    first_row = np.unique(entries, return_index=True)[1][entries]
+    differing, kept = values != values[first_row], ",".join([*map(plain_name, axes), "rx,tx"])
+    for column in columns:
+        name, groups = plain_name(column.name), len(np.unique(column.codes))
+        # A column with a cell of its own for each row is a stamp, which names no channel.
+        sorts = 1 < groups <= len(values) / 2
+        parts_repeats = (differing & (column.codes != column.codes[first_row])).any()
+        if _REMARK.fullmatch(name) and (name or not sorts):
+            continue
+        if parts_repeats and not column.number:
+            fault = "the header comes again, and pilots repeat below it with other values"
+        elif parts_repeats:
+            fault = f"repeated pilots differ in the column '{column.name}'"
+        elif _FACTOR.search(name) or (sorts and column.number):
+            fault = f"the column '{column.name}' could change the values"
+        else:
+            continue
+        remedy = f"give --axes {name},{kept} (axes=)" if sorts else "number them in a column batch"
+        is_flag = groups == 2 and {label.lower() for label in column.labels} <= _FLAGS.keys()
+        as_mask = f" If it is 1 where measured, give --mask-var {column.name} (mask_var=)."
+        raise FileError(
+            f"{fault}.{as_mask * (is_flag and not parts_repeats)} If it tells channels apart, "
+            f"{remedy}. To ignore it and average any repeats, give --axes {kept}."
+        )
+    repeated = np.bincount(entries)[entries] > 1
+    freedom = np.count_nonzero(first_row != np.arange(len(values)))
+    scale = np.abs(values).max() or 1
+    scatter, power = (np.sum(np.abs(x[repeated] / scale) ** 2) for x in (values - means, values))
+    if 2 * scatter * np.count_nonzero(repeated) > power * freedom:
+        raise FileError(
+            "repeated pilots differ by more than they agree, as those of different channels do. "
+            f"Number the channels in a column batch, or to average them give --axes {kept} (axes=)."
+        )
+
+
+def _noise(
+    column: Column,
+    measured: np.ndarray,
+    flat: np.ndarray,
+    repeats: np.ndarray,
+    shape: tuple[int, ...],
+) -> Variable:
+    """One variance for each channel, of its pilots after averaging."""
+
+    def read() -> np.ndarray:
+        numbers = np.array([parse(label) for label in column.labels], complex)
+        of_rows, channels = (
+            numbers[column.codes[measured]] / repeats,
+            flat // (shape[-2] * shape[-1]),
+        )
+        variances = np.full(shape[:-2], of_rows.mean()).ravel()
+        variances[channels] = of_rows
+        if "db" in column.name.lower() or not np.allclose(
+            variances[channels], of_rows, rtol=1e-3, atol=0
+        ):
+            raise FileError(
+                f"the column '{column.name}' gives the pilots of a channel no single noise "
+                f"variance, in linear units. Give one with {noise.OPTION}."
+            )
+        return variances
+
+    return Variable("noise_var", shape[:-2], "c", read)
