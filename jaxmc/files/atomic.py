@@ -24,11 +24,11 @@ def atomic_write(path: FilePath, suffix: str = "") -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise OSError(f"{os.fspath(path)} is not a regular file. Choose another name.")
-    target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{secrets.token_hex(6)}.part{suffix}")
     _unfinished.add(temporary)
     with tidy_termination():
         try:
+            target.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
             with temporary.open("rb+") as stream:
                 os.fsync(stream.fileno())

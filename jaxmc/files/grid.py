@@ -18,7 +18,7 @@ from jaxmc.files.variables import Contents, Variable, complex_type, from_parts
 # The others are those of MATLAB's nrChannelEstimate.
 _RECEIVED_NAMES, _PILOT_NAMES = ("received", "rxgrid"), ("pilots", "refgrid", "refsym")
 _SYMBOL, _SUBCARRIER, _STREAM = "symbol", "subcarrier", "stream"
-_SLOT = 14
+_SLOT, _BLOCK = 14, 12  # symbols and subcarriers
 
 # The size of each axis of the received grid, in the file's order. Batch axes are named by number.
 Sizes = dict[str, int]
@@ -112,6 +112,7 @@ def _received_axes(contents: Contents, stored: StoredGrid, request: Request) -> 
             order
             for order, n in zip(orders, sizes, strict=False)
             if n[_SYMBOL] <= _SLOT < n[_SUBCARRIER]
+            and (n[_SYMBOL] != _BLOCK or n[_SUBCARRIER] % _SLOT)  # or slots of one block
             and (pilots.leaf == "refsym" or _order(pilots, received, n, _STREAM))
         ]
         if contents.from_scipy and len(slots) == 1:

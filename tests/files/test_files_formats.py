@@ -7,6 +7,7 @@ import struct
 import tracemalloc
 import zipfile
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
@@ -220,6 +221,23 @@ def test_a_parser_that_fails_leaves_the_process_alone(tmp_path, old, new):
     assert old in path.read_bytes()
     path.write_bytes(path.read_bytes().replace(old, new, 1))
     assert_refused(path, "damaged")
+    assert_reads(DATA / "good/batch_v5.mat")
+
+
+def test_a_variable_past_the_limit_does_not_hide_the_others(tmp_path):
+    vast = scipy.sparse.csc_array(([1.0], ([0], [0])), shape=(10**5, 10**5))
+    savemat(path := tmp_path / "a.mat", {"OH": VALUES[0], "A": vast, "s": {"B": vast}})
+    assert_reads(path, VALUES[0], MASK[0])
+    for name in "A", "s.B":
+        assert_refused(path, "too large", var=name)
+
+
+def test_threads_read_side_by_side(tmp_path):
+    for at, values in enumerate(VALUES):
+        savemat(tmp_path / f"{at}.mat", {"OH": values})
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(read_observation, sorted(tmp_path.iterdir()) * 4)
+        np.testing.assert_array_equal([each.values for each in found], [*VALUES] * 4)
 
 
 def test_few_pilots_cannot_describe_a_vast_channel(tmp_path):

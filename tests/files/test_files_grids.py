@@ -132,13 +132,15 @@ def test_more_symbols_than_subcarriers_need_the_axes(tmp_path):
     read_grid(path, RECEIVED.swapaxes(1, 2), PILOTS.swapaxes(0, 1), **as_stored)
 
 
-@pytest.mark.parametrize("size", [(14, 64), (12, 48), (14, 12), (12, 14), (28, 48), (140, 72)])
+@pytest.mark.parametrize(
+    "size", [(14, 64), (12, 48), (14, 12), (12, 14), (12, 28), (28, 48), (140, 72)]
+)
 def test_the_order_of_a_mat_file_is_certain_or_asked_for(tmp_path, size):
     received, pilots = (RNG.normal(size=(*size, n, 2)).view(complex)[..., 0] for n in (3, 2))
     path = tmp_path / "grid.mat"
     for at, axes in enumerate([(0, 1, 2), (1, 0, 2)]):
         savemat(path, {"received": received.transpose(axes), "pilots": pilots.transpose(axes)})
-        options = {} if size[0] <= 14 < size[1] else remedies(refusal(path))[at]
+        options = {} if size in ((14, 64), (12, 48)) else remedies(refusal(path))[at]
         read_grid(path, received, pilots, **options)
     if size[0] <= size[1]:
         path.write_bytes(path.read_bytes().replace(b"file Platform:", b"file, Platform", 1))

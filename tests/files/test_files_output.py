@@ -116,7 +116,8 @@ def test_outputs_are_checked_before_any_work(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_a_full_disk_keeps_the_old_file(tmp_path, suffix):
+@pytest.mark.parametrize("copies", [1, 100])
+def test_a_full_disk_keeps_the_old_file(tmp_path, suffix, copies):
     resource = pytest.importorskip("resource")
     path = tmp_path / f"out{suffix}"
     path.write_text("old")
@@ -124,7 +125,7 @@ def test_a_full_disk_keeps_the_old_file(tmp_path, suffix):
     resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limit[1]))
     try:
         with pytest.raises(OSError, match=r"No room to write in .* Free some space"):
-            write_estimate(path, CHANNEL)
+            write_estimate(path, np.tile(CHANNEL, (copies, 1, 1)))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limit)
     assert os.listdir(tmp_path) == [path.name]

@@ -68,6 +68,10 @@ def test_encodings(written, encoding):
         re.sub(r"(?<=\d)([+-])", r" \1 ", MATRIX).replace(",", "  "),
         re.sub(r"(-?[\d.]+)\+?(-?[\d.]+)i", r"(\1,\2)", MATRIX),
         MATRIX.replace("\n", ",\n"),
+        MATRIX.replace("\n", "\n\n", 2),
+        each_line(MATRIX, lambda at, line: line + "\n" * (at == 2)),
+        (DATA / "tables/read_labels_from_4.csv").read_text().replace("\n", ",\n"),
+        each_line(MATRIX, lambda at, line: f"{at / 2 - 1},{line}"),
         COMMAS + MATRIX.replace("\n", "\n" + COMMAS),
         MATRIX.replace("NaN", "#N/A"),
         MATRIX.replace("NaN", "NA+0i"),
@@ -86,6 +90,17 @@ def test_encodings(written, encoding):
 )
 def test_other_programs_forms(written, text):
     assert_reads(written(text), VALUES[0], MASK[0])
+
+
+@pytest.mark.parametrize(
+    ("sign", "encoding"), [("\u2212", "utf-8"), ("\u2013", "cp1252"), ("-", "utf-16-be")]
+)
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("digits", [0, 2, 8])
+def test_tables_are_not_taken_for_another_encoding(written, sign, encoding, separator, digits):
+    values = (10 * VALUES[0]).round(digits)
+    rows = (separator.join(f"{z:.{digits}f}" for z in row) for row in values)
+    assert_reads(written("\n".join(rows).replace("-", sign), encoding), values, values != 0)
 
 
 def test_savetxt_defaults(tmp_path):
@@ -119,6 +134,11 @@ def test_cells(cell, number):
         ("0.5,oops,0.25\n1.5,2.5,3.5\n", "row 1, column 2"),
         ("1+2i,\n3+4i,oops\n", "row 2, column 2"),
         (MATRIX[4:], "row 1 is too short"),
+        (MATRIX + "0.5," * 11 + "0.25", "row 9 holds real numbers"),
+        (MATRIX.replace("\n", ",-61.5\n"), "column 13 holds real numbers"),
+        (MATRIX + "Noise:\n" + MATRIX.splitlines()[0], "2 blocks"),
+        ("0.5,,0.7\n1+2i,3i,1-i\n", "labelled 0.5, , 0.7"),
+        ("re1,im1,re0,im0\n1,2,3,4\n", "labelled 1, 0"),
         (MATRIX + MATRIX.replace("\n", ",1\n", 1), "row 9 is too long"),
         (GAPS + COMMAS, "row 9 is ambiguous.*--shape"),
         (GAPS.replace("\n", ",\n"), "column 13 is ambiguous"),

@@ -117,7 +117,7 @@ def read_columns(
         raise FileError("nothing is observed: the log has no rows. Add one for each pilot.")
     values = np.frombuffer(halves, complex)
     if len(header.values) == 2:
-        stated = dict(enumerate(units or ()))
+        stated = {at: unit.strip("-") for at, unit in enumerate(units or ())}
         names = [
             header.names[at] + f" [{stated[at]}]" if stated.get(at) else header.names[at]
             for at in header.values

@@ -64,6 +64,10 @@ def read_matrix(lines: list[Row], request: Request) -> Contents:
         ]
     )
     notes += reader.finish()
+    columns = np.arange(first, last) + 1
+    if np.iscomplexobj(matrix) and not request.shape:
+        _check_complex(cells, numbers, "row")
+        _check_complex(cells.T, columns, "column")
 
     # A label shows that a row or a column is an antenna, however empty it is.
     empty = ~cells.astype(bool)
@@ -75,17 +79,18 @@ def read_matrix(lines: list[Row], request: Request) -> Contents:
         parts.find_pairs(labels) if np.isrealobj(matrix) and ":" not in str(request.axes) else []
     )
     if pairs and 2 * len(pairs) == np.count_nonzero(~blank_columns):
-        matrix, labels = _joined(matrix, labels, pairs, numbers), []
+        matrix, labels = _joined(matrix, labels, pairs, numbers), [pair.stem for pair in pairs]
         notes.append(f"Joined the {2 * len(pairs)} columns in pairs, as their names say.")
     else:
-        kept = _antennas(blank_columns, np.arange(first, last) + 1, "column", tx, gaps, marks)
-        matrix = matrix[:, kept]
+        kept = _antennas(blank_columns, columns, "column", tx, gaps, marks)
+        matrix, labels = matrix[:, kept], list(itertools.compress(labels, kept))
     kept = _antennas(blank_rows, numbers, "row", rx, gaps, marks)
-    matrix = _stacked(matrix[kept], numbers[kept], request)
+    worded = [row.number for row in lines if any(row.cells)]
+    matrix = _stacked(matrix[kept], numbers[kept], np.setdiff1d(worded, numbers), request)
 
     row_labels = row_labels[kept][: matrix.shape[-2]]
     sides = [
-        _side(list(filter(None, texts)), what, is_confirmed=bool(request.shape))
+        _side(list(texts), what, is_confirmed=bool(request.shape))
         for texts, what in ((row_labels, "row"), (labels, "column"))
     ]
     corner = "".join(header[: first * (len(header) == width)]).lower()
@@ -120,7 +125,8 @@ def _without_titles(
     header = headers[-1] if headers else []
     if len(headers) > 1 and len(headers[-2]) == len(header) > len(set(header)):
         header = [
-            f"{name} [{unit}]" if unit else name for name, unit in zip(*headers[-2:], strict=True)
+            f"{name} [{unit}]" if unit.strip("-") else name
+            for name, unit in zip(*headers[-2:], strict=True)
         ]
     start = max((at + 1 for at in range(data[0]) if is_title[at]), default=0)
     if start and not header and (shape is None or shape[0] != len(rows) - start):
@@ -151,38 +157,54 @@ def _are_words(cells: np.ndarray | list[str]) -> bool:
 
 def _numbers_antennas(edge: np.ndarray, rest: np.ndarray, header: list[str] | None = None) -> bool:
     """Whether a first row or column is labels: real numbers beside complex ones, or a count."""
-    # The corner may be empty or a word, and the labels may end in a word such as "mean".
-    numbers = [parse(cell) for cell in edge[1:-1] if cell] if len(edge) > 3 else [*map(parse, edge)]
-    if len(numbers) < 2 or not all(isinstance(n, float) and n == n for n in numbers):
-        return False
-    if any(isinstance(parse(cell), complex) for cell in (edge[0], edge[-1])) or not all(edge[1:]):
-        return False
     if any(isinstance(parse(cell), complex) for cell in rest.flat):
-        return any(numbers)
-    counts = all(map(str.isdecimal, edge[1:])) and set(np.diff(np.array(numbers))) == {1}
+        return _are_real(edge)
+    # The corner may be empty or a word.
+    labels = [cell for cell in edge[1:] if cell]
+    counts = all(map(str.isdecimal, labels)) and set(np.diff([*map(int, labels)])) == {1}
     has_fractions = any("." in cell or "," in cell for cell in rest.flat)
     # Three real columns are an array's positions.
     return counts and has_fractions and (bool(header) or rest.shape[1] > 2)
 
 
+def _are_real(cells: np.ndarray) -> bool:
+    """Whether they hold real numbers and no complex one. NaN and zero may be gaps."""
+    numbers: list[complex] = []
+    for number in map(parse, cells):
+        if isinstance(number, complex):
+            return False
+        numbers += [number] if number is not None and number == number else []
+    return len(numbers) > 1 and any(numbers)
+
+
+def _check_complex(cells: np.ndarray, numbers: np.ndarray, what: str) -> None:
+    for number, own in zip(numbers, cells, strict=True):
+        if _are_real(own):
+            raise FileError(
+                f"{what} {number} holds real numbers among complex ones, so it may be no antenna. "
+                f"Delete it, or give the size with {SHAPE_OPTION} to read it as one."
+            )
+
+
 def _side(labels: list[str], what: str, is_confirmed: bool) -> str:
     """Checks that labels name one antenna after another, and returns their "rx" or "tx"."""
-    plain = [label.lower() for label in labels]
-    stems = [re.sub(r"[\d_]+", " ", label).strip() for label in plain]
-    if summary := [
-        label for label, stem in zip(labels, stems, strict=True) if _SUMMARY.search(stem)
-    ]:
-        raise FileError(f"the {what} '{summary[0]}' is a summary, not an antenna. Delete it.")
-    counts = [re.findall(r"\d+", label) for label in plain]
-    if any(counts) and not is_confirmed:
-        steps = {int(b[-1]) - int(a[-1]) for a, b in itertools.pairwise(counts) if a and b}
-        if len(set(stems)) > 1 or len(steps) > 1 or min(steps, default=1) <= 0:
-            raise FileError(
-                f"the {what}s are labelled {', '.join(labels[:12])[:120]}, which does not count "
-                f"antennas in equal steps. Put one {what} for each antenna in order, or give the "
-                f"size with {SHAPE_OPTION} to read them as they stand. If this is a pilot log, "
-                "put a header such as rx,tx,re,im above it."
-            )
+    stems, counts = [], []
+    for label in labels:
+        number, digits = parse(label), re.findall(r"\d+", label)
+        is_number = isinstance(number, float) and np.isfinite(number)
+        stems.append("" if is_number else re.sub(r"[\d_]+", " ", label.lower()).strip())
+        counts.append(number if is_number else float(digits[-1]) if digits else np.nan)
+        if _SUMMARY.search(stems[-1]):
+            raise FileError(f"the {what} '{label}' is a summary, not an antenna. Delete it.")
+    steps = np.diff(np.array(counts))
+    is_count = len(set(stems)) == 1 and (steps > 0).all() and np.allclose(steps, steps[:1], 0.01)
+    if any(re.search(r"\d", label) for label in labels) and not (is_count or is_confirmed):
+        raise FileError(
+            f"the {what}s are labelled {', '.join(labels[:12])[:120]}, which does not count "
+            f"antennas in equal steps. Put one {what} for each antenna in order, or give the "
+            f"size with {SHAPE_OPTION} to read them as they stand. If this is a pilot log, "
+            "put a header such as rx,tx,re,im above it."
+        )
     side = re.match(r"(r|t)(x|eceive|ransmit)", stems[0]) if len(set(stems)) == 1 else None
     return f"{side[1]}x" if side else ""
 
@@ -202,15 +224,19 @@ def _joined(
     return np.stack(columns, axis=-1)
 
 
-def _stacked(matrix: np.ndarray, numbers: np.ndarray, request: Request) -> np.ndarray:
-    """Blocks between blank lines, titles or comments, as the user has described them."""
+def _stacked(
+    matrix: np.ndarray, numbers: np.ndarray, titles: np.ndarray, request: Request
+) -> np.ndarray:
+    """Blocks between blank lines or the lines `titles`, as the user has described them."""
     steps = np.diff(numbers)
     # The file may be double-spaced.
     starts = np.flatnonzero(steps > steps.min(initial=numbers[-1])) + 1
     heights = np.diff([0, *starts, len(matrix)])
     named = words(request.axes)
     is_one = request.shape == matrix.shape or (0 < len(named) < 3 and "..." not in named)
-    if is_one or np.count_nonzero(heights > 1) < 2:
+    # A stray blank line leaves blocks of unlike heights, which no batch has.
+    are_alike = (np.diff(np.sort(heights[heights > 1])) < 2).any()
+    if is_one or not (are_alike or np.isin(starts, np.searchsorted(numbers, titles)).any()):
         return matrix
     remedy = "If each is a channel, give them all the same rows, with NaN for gaps"
     if len(set(heights)) == 1:
