@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmc.files import selection
-from jaxmc.files.errors import FileError, FilePath
+from jaxmc.files.errors import FileError, FilePath, taking_only
 from jaxmc.files.formats import open_contents
 from jaxmc.files.layout import Request
 from jaxmc.link.geometry.arrays import AntennaArray
@@ -11,7 +11,7 @@ from jaxmc.link.geometry.arrays import AntennaArray
 
 def read_matrix(path: FilePath, name: str) -> np.ndarray:
     """The variable of this name, or else the file's only matrix."""
-    with open_contents(path, Request()) as contents:
+    with taking_only(), open_contents(path, Request()) as contents:
         variable = selection.choose_matrices(contents, None, (name,))
         matrix = variable.load()
     return np.moveaxis(matrix, (0, 1), (-2, -1)) if variable.from_matlab else matrix
@@ -19,7 +19,7 @@ def read_matrix(path: FilePath, name: str) -> np.ndarray:
 
 def read_array(path: FilePath, order: str = "jaxmc") -> AntennaArray:
     """Positions in wavelengths, real (elements, 3); or complex (elements, directions)."""
-    with open_contents(path, Request()) as contents:
+    with taking_only(), open_contents(path, Request()) as contents:
         variable = selection.choose_matrices(contents, None, ("responses", "positions"))
         table = variable.load()
         try:

@@ -7,9 +7,9 @@ import numpy as np
 from jaxmc.files import beams, numbering, selection
 from jaxmc.files.axes import Axes
 from jaxmc.files.cells import printable
-from jaxmc.files.errors import FileError, FilePath
+from jaxmc.files.errors import FileError, FilePath, taking_only
 from jaxmc.files.formats import open_contents
-from jaxmc.files.layout import Matrices, Shape, load_matrices, request_of
+from jaxmc.files.layout import Matrices, Request, load_matrices
 from jaxmc.files.masks import load_mask, notable_zeros
 from jaxmc.files.variables import Contents
 from jaxmc.link.geometry.arrays import ArraySize
@@ -29,7 +29,6 @@ def read_channels(
     *,
     var: str | None = None,
     axes: Axes | None = None,
-    shape: Shape | None = None,
     wideband: bool = False,
     time_varying: bool = False,
 ) -> ChannelSet:
@@ -38,8 +37,8 @@ def read_channels(
     `var` is by default `channel`, `channels`, `H`, `hest`, `h_freq`, or the only candidate.
     The other arguments are as in `read_observation`.
     """
-    request = request_of(path, axes, shape, wideband, time_varying)
-    with open_contents(path, request) as contents:
+    request = Request(axes, None, wideband, bool(time_varying))
+    with taking_only("--var", "--axes"), open_contents(path, request) as contents:
         variable = selection.choose_matrices(contents, var, selection.CHANNEL_NAMES)
         found = load_matrices(contents, variable, request)
         channels = found.values

@@ -30,6 +30,22 @@ def naming(path: FilePath) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def taking_only(*options: str) -> Iterator[None]:
+    """For a file that has fewer options than one of pilots, whose advice the readers give."""
+    try:
+        yield
+    except FileError as error:
+        advised = (
+            o for o in ("--var", "--mask-var", "--axes", "--shape") if f" {o} " in str(error)
+        )
+        if lacking := " or ".join(option for option in advised if option not in options):
+            raise FileError(
+                f"{error} Only a file of pilots takes {lacking}: save this as one array in .npy."
+            ) from None
+        raise
+
+
+@contextlib.contextmanager
 def parsing() -> Iterator[None]:
     """Report a parser's failure as damage, since no parser lists all it can raise on bad bytes."""
     try:

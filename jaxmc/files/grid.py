@@ -102,7 +102,9 @@ def _received_axes(contents: Contents, stored: StoredGrid, request: Request) -> 
             f"the received grid {received} must have the axes (symbols, subcarriers, rx). Keep an "
             "axis of length 1 for a single symbol or antenna."
         )
-    batch = ["batch"] * (ndim - 3)
+    may_hold_parts = received.kind != "c" and ndim > 3
+    parts = [at for at in (ndim - 1, 0) if may_hold_parts and received.shape[at] == 2][:1]
+    batch = ["batch"] * (ndim - 3 - len(parts))
     orders = [[*batch, _SYMBOL, _SUBCARRIER, "rx"], [_SUBCARRIER, _SYMBOL, "rx", *batch]]
     if received.kind == "c":
         sizes = [_sizes(order, received) for order in orders[: 1 + received.from_matlab]]
@@ -121,10 +123,13 @@ def _received_axes(contents: Contents, stored: StoredGrid, request: Request) -> 
         if is_certain and sizes[own][_SYMBOL] <= sizes[own][_SUBCARRIER]:
             return orders[own]
     other = orders[1] if received.from_matlab else [*batch, _SUBCARRIER, _SYMBOL, "rx"]
+    for at in parts:
+        orders[0].insert(at, PARTS)
+        other.insert(at, PARTS)
     raise FileError(
         f"the sizes of {received} and {pilots} leave open which axis holds the symbols. Either "
         f"give --axes {','.join(orders[0])} (axes=), or give --axes {','.join(other)}."
-        + f" Name an axis of real and imaginary parts {PARTS}."
+        + f" An axis named {PARTS} holds real and imaginary parts."
         * (received.kind != "c")
     )
 

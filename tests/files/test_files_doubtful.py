@@ -18,6 +18,7 @@ from files_samples import (
 )
 from scipy.io import savemat
 
+from jaxmc.files.arrays import read_array
 from jaxmc.files.channels import read_channels
 from jaxmc.files.measurement import read_measurement, read_observation
 
@@ -129,8 +130,17 @@ def test_flattened_matrices(tmp_path, flatten, part, axes):
     assert "flattened" in refusal(path, shape="8x12")
     assert_refused(path, "cannot be split.*--shape", axes=axes)
     assert_close(path, part, axes=axes, shape="8x12")
-    channels = read_channels(saved(tmp_path, H=flatten(CHANNEL)), axes=axes, shape="8x12").channels
-    np.testing.assert_array_equal(channels, CHANNEL[part].reshape(-1, 8, 12))
+    message = refusal(saved(tmp_path, H=flatten(CHANNEL)), read_channels, axes=axes)
+    assert "Only a file of pilots takes --shape" in message
+
+
+def test_other_files_are_told_of_the_options_that_they_lack(tmp_path):
+    assert "takes --var" in refusal(DATA / "bad/two_candidates.npz", read_array)
+    assert "takes" not in refusal(DATA / "bad/two_candidates.npz", read_channels)
+    blocks = ("\n".join(",".join(map(str, row)) for row in matrix) for matrix in CHANNEL)
+    path = written(tmp_path, "\n\n".join(blocks))
+    assert "takes --shape" in refusal(path, read_channels)
+    np.testing.assert_array_equal(read_channels(path, axes="batch,rx,tx").channels, CHANNEL)
 
 
 def test_a_long_channel_can_be_confirmed(tmp_path):

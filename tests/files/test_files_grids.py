@@ -168,7 +168,7 @@ def test_parts_apply_to_the_pilots_too(tmp_path, pilots, at):
     received, stored = (np.stack([x.real, x.imag], at) for x in (RECEIVED, pilots))
     axes = ("parts,{}" if at == 0 else "{},parts").format("batch,symbol,subcarrier,rx")
     path = saved(tmp_path, received=received, pilots=stored, mask=USED)
-    assert_refused(path, "parts")
+    assert remedies(refusal(path))[0] == {"axes": axes}
     read_grid(path, pilots=np.atleast_3d(pilots), axes=axes)
 
 

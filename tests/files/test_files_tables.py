@@ -106,6 +106,16 @@ def test_columns_that_cannot(tmp_path, name, cells):
     assert_close(log_with(tmp_path, name, cells))
 
 
+def test_a_column_without_a_name_gets_advice_that_works(tmp_path):
+    message = refusal(log_with(tmp_path, "", MASK[0].astype(int), FULL))
+    assert "name it mask" in message and remedies(message) == [{"axes": "rx,tx"}]
+
+
+def test_advice_names_what_else_it_would_ignore(tmp_path):
+    path = log_with(tmp_path, "run,crc", ["1,1", "2,0"])
+    assert "ignored too: 'crc'" in refusal(path)
+
+
 def test_a_column_of_noise(tmp_path):
     assert assert_close(log_with(tmp_path, "nVar", [0.5], ROWS * 2)).noise_var == 0.25
     for name, cells in ("noise_var", [1, 2]), ("noise power (dB)", [3]), ("noise_var", ["low"]):
@@ -150,6 +160,13 @@ def test_a_stray_index_makes_no_vast_channel(tmp_path, text, options):
     assert_refused(written(tmp_path, text), "have a row|too few", **options)
 
 
+def test_a_size_is_advised_only_if_it_would_be_taken(tmp_path):
+    assert "--shape" not in refusal(written(tmp_path, "rx,tx,re,im\n0,0,1,1\n4095,4095,1,1\n"))
+    path = written(tmp_path, "rx,tx,re,im\n0,0,1,1\n511,1,1,1\n")
+    assert "--shape" in refusal(path)
+    assert read_observation(path, shape="512x2").mask.sum() == 2
+
+
 def labelled(folder, rows, columns, matrix=WITH_NAN[0], corner=""):
     lines = [[corner, *columns], *([label, *row] for label, row in zip(rows, matrix, strict=True))]
     return written(folder, "".join(",".join(map(str, line)) + "\n" for line in lines))
@@ -179,6 +196,16 @@ def test_labels(tmp_path):
 def test_labels_that_count_no_antennas(tmp_path, rows, columns):
     assert_refused(path := labelled(tmp_path, rows, columns), "equal steps.*--shape")
     assert_close(path, shape="8x12")
+
+
+def test_labels_after_the_values(tmp_path):
+    def with_last(labels, matrix):
+        rows = ([*row, label] for row, label in zip(matrix, labels, strict=True))
+        return written(tmp_path, "".join(",".join(map(str, row)) + "\n" for row in rows))
+
+    assert_close(with_last(named("Tx ", range(12)), WITH_NAN[0].T))
+    assert_close(with_last(["all good", "rx3 is weak"] * 4, WITH_NAN[0]))
+    assert_refused(with_last([*named("rx", range(7)), "mean"], WITH_NAN[0]), "row 'mean'")
 
 
 def test_summaries(tmp_path):

@@ -19,6 +19,7 @@ MAX_CELLS = 2**22
 
 # A cell that was meant as a number, even if it cannot be read: 1.2+oops, or Excel's #DIV/0!.
 _MEANT_AS_NUMBER = re.compile(r"\(?[+-]?\d*[.,]\d+([ij+-].*|e[+-]?\d.*)?|#[A-Z/0]+[!?]")
+_ANTENNA = re.compile(r"[rt]x[\W_]*\d+", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"\b(mean|av(g|erage)|median|sum|totals?|all|std|stdev|var(iance)?|min|max|rms|count)\b"
 )
@@ -55,6 +56,8 @@ def read_matrix(lines: list[Row], request: Request) -> Contents:
         for at in {*range(width)} - {*range(first, last)}
     ]
     row_labels, cells = table[:, 0] * first, table[:, first:last]
+    if not first and last < width and _ANTENNA.fullmatch(filled[0, -1]):
+        row_labels = table[:, -1]
     labels = ([""] * width + header)[-width:][first:last]
     reader = NumberReader()
     matrix = np.array(

@@ -1,6 +1,7 @@
 """A pilot log: a header that names the columns, then a row for each measured entry."""
 
 import itertools
+import math
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxmc.files import noise
 from jaxmc.files.axes import SHAPE_OPTION, words
 from jaxmc.files.errors import FileError, listing
 from jaxmc.files.layout import Request
-from jaxmc.files.limits import MAX_ANTENNAS, check_entries, check_pilots
+from jaxmc.files.limits import MAX_ANTENNAS, MAX_ENTRIES_A_PILOT, check_entries, check_pilots
 from jaxmc.files.numbering import grid_positions
 from jaxmc.files.outer_axes import OuterAxis, plain_name
 from jaxmc.files.text.log_rows import Column, header_in, numbers_in, read_columns
@@ -107,6 +108,10 @@ def _antennas(
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """Each row's rx and tx, counted from 0, and the size of a channel."""
     numbers = [numbers_in(column, "an antenna's index", whole=True) for column in columns]
+    entries = math.prod(float(own.max()) + 1 for own in numbers)
+    # Past that limit, the size would be refused too.
+    is_vast = entries > MAX_ENTRIES_A_PILOT * len(columns[0].codes)
+    remedy = "add the missing pilots" if is_vast else f"give the size with {SHAPE_OPTION}"
     for column, own in zip(columns, numbers, strict=True):
         if own.max() > MAX_ANTENNAS:
             raise FileError(
@@ -114,7 +119,7 @@ def _antennas(
                 f"{MAX_ANTENNAS} antennas a side. Number the antennas from 0 or 1."
             )
         if shape is None:
-            _check_filled(column, own, f"give the size with {SHAPE_OPTION}")
+            _check_filled(column, own, remedy)
     antennas = np.array([own[c.codes] for own, c in zip(numbers, columns, strict=True)], int)
     lowest, highest = int(antennas.min()), antennas.max(axis=1)
     base = min(lowest, 1)
@@ -203,12 +208,18 @@ def _check_left_over(
             fault = f"the column '{column.name}' could change the values"
         else:
             continue
-        remedy = f"give --axes {name},{kept} (axes=)" if sorts else "number them in a column batch"
+        remedy = "number them in a column batch"
+        if sorts and name:
+            remedy = f"give --axes {name},{kept} (axes=)"
         is_flag = groups == 2 and {label.lower() for label in column.labels} <= _FLAGS.keys()
-        as_mask = f" If it is 1 where measured, give --mask-var {column.name} (mask_var=)."
+        as_mask = f"give --mask-var {column.name} (mask_var=)" if name else "name it mask"
+        as_mask = f" If it is 1 where measured, {as_mask}."
+        others = [repr(c.name) for c in columns if c is not column and c.number and c.name]
         raise FileError(
             f"{fault}.{as_mask * (is_flag and not parts_repeats)} If it tells channels apart, "
             f"{remedy}. To ignore it and average any repeats, give --axes {kept}."
+            + f" With --axes, these are ignored too: {listing(others)}."
+            * bool(others)
         )
     repeated = np.bincount(entries)[entries] > 1
     freedom = np.count_nonzero(first_row != np.arange(len(values)))
