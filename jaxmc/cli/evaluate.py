@@ -12,6 +12,7 @@ from jaxmc.experiments.defaults import DEFAULT_METHODS, Row
 
 _METHODS_HELP = (
     f"Method names and model files, separated by commas. Default: {', '.join(DEFAULT_METHODS)}. "
+    "Write LABEL=NAME to label one in the tables and plots. "
     "Also: gaussian, ls, lmmse, lmmse-sample (with the covariance of other draws), svt, svt-tuned, "
     "wiener (on slots), omp, omp-fine, vamp, tssr, and paper-K for K iterations. "
     "To omp, vamp or tssr add -fixed for the paper's sparsity. To omp or vamp then add -binary "

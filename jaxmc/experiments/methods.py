@@ -52,7 +52,12 @@ def labelled(methods: Methods) -> dict[str, Method]:
             methods = [methods] if whole else [m.strip() for m in methods.split(",") if m.strip()]
         found = {}
         for method in methods if isinstance(methods, Sequence) else [methods]:
-            if isinstance(method, str | os.PathLike):
+            if isinstance(method, str) and "=" in method and not os.path.exists(method):
+                label, name = (part.strip() for part in method.split("=", 1))
+                if not label or label in found:
+                    raise ValueError(f"In {method!r}, give a label of its own before the =.")
+                found[label] = name
+            elif isinstance(method, str | os.PathLike):
                 found[os.fspath(method)] = method
             else:
                 label = getattr(method, "__name__", type(method).__name__)

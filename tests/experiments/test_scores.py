@@ -12,6 +12,7 @@ from matplotlib.text import Text
 
 import jaxmc
 from jaxmc.estimators.baselines.sample_covariance import SampleCovariance
+from jaxmc.experiments.methods import labelled
 from jaxmc.experiments.plots import comparison
 from jaxmc.experiments.results import Results
 from jaxmc.experiments.sweep import plan_sweep
@@ -124,17 +125,35 @@ def test_the_latex_table():
     point = {"paths": None, "pilots": 8, "bound_db": None}
     figures = [("[a]_&%", 0, -1.26), ("[a]_&%", np.inf, None), ("b", 0, -0.01), ("b", np.inf, -30)]
     rows = [point | {"method": m, "snr_db": snr, "nmse_db": nmse} for m, snr, nmse in figures]
+    rows[2]["nmse_db_ci95"] = 0.26
     assert Results({}, {}, rows).latex().splitlines() == [
         r"\begin{tabular}{lrr}",
         r"\hline",
         r"NMSE (dB) & 0 dB & no noise \\",
         r"\hline",
         r"\multicolumn{3}{l}{\emph{8 pilots}} \\",
-        r"{[}a]\_\&\% & $-1.3$ & -- \\",
-        r"b & $0.0$ & $-30.0$ \\",
+        r"{[}a]\_\&\% & $\mathbf{-1.3}$ & -- \\",
+        r"b & $0.0 \pm 0.3$ & $\mathbf{-30.0}$ \\",
         r"\hline",
         r"\end{tabular}",
     ]
+
+
+def test_the_highest_rate_is_bold_and_a_users_metric_has_no_best():
+    point = {"paths": None, "pilots": 8, "snr_db": 0}
+    rows = [point | {"method": str(x), "precoded_rate": x, "own": x} for x in (1.0, 2.0, 2.001)]
+    results = Results({"metrics": ["own"]}, {}, rows)
+    assert results.latex("precoded_rate").count(r"\mathbf{2.00}") == 2
+    assert "$1.00$" in results.latex("precoded_rate") and "mathbf" not in results.latex("own")
+
+
+def test_methods_take_labels_unless_the_sign_is_in_a_files_name(tmp_path):
+    (file := tmp_path / "rate=3.npz").touch()
+    found = labelled(f"paper, Our net = {file},{file}")
+    assert found == {"paper": "paper", "Our net": str(file), str(file): str(file)}
+    for methods in "=paper", "a=paper,a=ls":
+        with pytest.raises(ValueError, match="label of its own"):
+            labelled(methods)
 
 
 def test_older_results_have_the_tables_of_their_scores():
