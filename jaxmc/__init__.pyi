@@ -9,16 +9,17 @@ from .api.estimate import estimate as estimate
 from .api.estimate import estimate_details as estimate_details
 from .api.learn_site import learn_site as learn_site
 from .api.methods import estimator as estimator
+from .api.train import train as train
 from .estimators.admm.paper import ADMM as ADMM
 from .estimators.admm.step import admm_init as admm_init
 from .estimators.admm.step import admm_step as admm_step
 from .experiments.evaluation import evaluate as evaluate
+from .experiments.plots.inspection import plot_loss as plot_loss
 from .experiments.results import load_results as load_results
 from .files.measurement import read_band as read_band
 from .files.measurement import read_observation as read_observation
 from .learning.array_files import load_arrays as load_arrays
 from .learning.array_files import save_arrays as save_arrays
-from .learning.loop import train as train
 from .learning.loop import untrained as untrained
 from .learning.model import Model as Model
 from .learning.storage import load_model as load_model
@@ -27,6 +28,7 @@ from .link.bound import cramer_rao_bound_db as cramer_rao_bound_db
 from .link.geometry.arrays import AntennaArray as AntennaArray
 from .link.geometry.band import Band as Band
 from .link.grid import GridObservation as GridObservation
+from .link.linear_model import linear_model as linear_model
 from .link.metrics import nmse_db as nmse_db
 from .link.metrics import precoded_rate as precoded_rate
 from .link.metrics import spectral_efficiency as spectral_efficiency

@@ -19,8 +19,8 @@ _TRAINING = {
         str,
         "NAME",
         "unrolled (the default: a network sets rho, tau_H and tau_S in each layer), schedule "
-        "(three numbers for each layer), constant (one triple for all layers) or adaptive "
-        "(the extended step, steered by a network).",
+        "(three numbers for each layer), constant (one triple for all layers), adaptive "
+        "(the extended step, steered by a network), lista or lamp.",
     ),
     "start": optional(
         str, "MODEL", "Fine-tune a model file, or the shipped adaptive, fast or unrolled."
@@ -32,8 +32,11 @@ _TRAINING = {
     "learning_rate": optional(
         float,
         "RATE",
-        "Adam's peak rate. Default: 0.1 for unrolled and schedule, 0.03 for constant and "
-        "0.003 for adaptive; a quarter of that with --start.",
+        "Adam's peak rate. Default: 0.1 for unrolled, schedule and lista, 0.03 for constant and "
+        "lamp, and 0.003 for adaptive; a quarter of that with --start.",
+    ),
+    "layer_weight": optional(
+        float, "W", "Of the mean loss over all layers. Default: 0.3 for lista and lamp, or else 0."
     ),
     "validation": optional(int, "N", "Validation draws, which select the weights. Default: 32."),
     "remat": optional(bool, "", "Recompute layers to save memory. Default: above 40 layers."),
@@ -58,6 +61,10 @@ def command(
         str | None, option("LIST", "In place of --pilots, the share of entries, such as 0.1,0.5.")
     ] = None,
     snr_db: Annotated[str | None, option("LIST", f"SNR in dB: {_RANGE}. Default: 30.")] = None,
+    pilots_file: Annotated[
+        Path | None,
+        option("FILE", "Train from these noisy pilots alone: a file as jaxmc estimate reads it."),
+    ] = None,
     **shared: Any,
 ) -> None:
     """Train a model, and plot its loss. A killed run resumes when it is started again.
@@ -67,12 +74,13 @@ def command(
     Use the model with: jaxmc evaluate --methods paper,model.npz --rx 32 --tx 32 --pilots 300
     """
     chosen = link_options(context) | given(**{name: shared[name] for name in _TRAINING})
-    chosen |= given(sampling=numbers(context, "sampling", float) or None)
+    chosen |= given(sampling=numbers(context, "sampling", float) or None, observation=pilots_file)
     plot = out.parent / f"{out.stem}.loss.png"
-    refuse_overwriting(plot, recipe, shared["channels"], shared["start"])
+    refuse_overwriting(plot, recipe, shared["channels"], shared["start"], pilots_file)
     startup.start_jax(context)
+    from jaxmc.api.train import train
+    from jaxmc.experiments.plots.inspection import plot_loss
     from jaxmc.files.output import check_place
-    from jaxmc.learning.loop import train
 
     if is_leader():
         check_place(out)
@@ -82,15 +90,15 @@ def command(
     with progress_report("Training") as progress:
         trained = train(recipe, out=out, progress=progress, **chosen)
 
-    first = trained.history[0]["validation_nmse_db"]
-    best = min(trained.history, key=lambda entry: entry["validation_nmse_db"])
+    first = trained.history[0]
+    criterion = "validation_loss" if "validation_loss" in first else "validation_nmse_db"
+    best = min(trained.history, key=lambda entry: entry[criterion])
+    figure = "error on pilots, with their noise" if "observation" in trained.recipe else "NMSE"
     say(
-        f"Validation NMSE: {first:.2f} dB at the start, and {best['validation_nmse_db']:.2f} dB "
-        f"at step {best['step']}, whose weights are kept."
+        f"Validation {figure}: {first['validation_nmse_db']:.2f} dB at the start, and "
+        f"{best['validation_nmse_db']:.2f} dB at step {best['step']}, whose weights are kept."
     )
     if is_leader():
-        from jaxmc.experiments.plots.inspection import plot_loss  # matplotlib is slow to import
-
         with keeping_other_work(plot) as staged:
-            plot_loss(trained.history, staged)
+            plot_loss(trained, staged)
     say(f"Wrote {out} and {plot}.")

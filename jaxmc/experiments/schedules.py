@@ -24,7 +24,7 @@ def schedule_rows(point: Point, methods: Compared, count: int) -> list[Row]:
     models = {
         label: model
         for label, (model, *_) in methods.items()
-        if isinstance(model, Model) and model._architecture.kind != "adaptive"
+        if isinstance(model, Model) and model._architecture.has_schedules
     }
     if not models:
         return []

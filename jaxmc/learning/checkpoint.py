@@ -35,7 +35,7 @@ class Checkpoint(NamedTuple):
 
     def save(self, path: FilePath, identity: dict[str, Any], architecture: Architecture) -> None:
         header = {name: getattr(self, name) for name in ("step", "history", "recent")}
-        header |= {"identity": identity, "architecture": architecture._asdict()}
+        header |= {"identity": identity, "architecture": architecture.stored()}
         write_archive(path, "checkpoint", header, self.arrays(), FORMAT)
 
 
@@ -62,7 +62,7 @@ class Origin(NamedTuple):
         with _opened(path) as (header, _):
             identity, version = dict(header["identity"]), header["format"]
             stored = header["architecture"] if version >= 5 else identity | _FORMAT_1_RANGES
-            fields = stored_architecture(stored, version)._asdict()
+            fields = stored_architecture(stored, version).stored()
             if version < 5 and not fields["polynomial"]:
                 del fields["snr_db"], fields["sampling"]
             return cls(fields, identity)

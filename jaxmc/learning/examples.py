@@ -14,15 +14,17 @@ from jaxmc.estimators.admm.operating_point import Range
 from jaxmc.estimators.base import delivered
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.files.channels import ChannelSet, read_channels
+from jaxmc.files.errors import FileError
 from jaxmc.learning.loss import Loss
 from jaxmc.learning.model import Architecture
-from jaxmc.learning.recipe import Recipe
+from jaxmc.learning.pilot_loss import at_unit_signal, judged
+from jaxmc.learning.recipe import FOR_PILOTS, Recipe
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels, nmse
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.power import to_unit_power
 from jaxmc.link.problem import Problem, at_unit_power, problem_of
-from jaxmc.runtime.chunks import chunk_size, map_compiled
+from jaxmc.runtime.chunks import chunk_size, map_compiled, taker
 from jaxmc.runtime.processes import map_processes
 from jaxmc.simulation.scenario import Scenario, draw_channel, geometry_of, observe_as, with_errors
 
@@ -30,22 +32,27 @@ from jaxmc.simulation.scenario import Scenario, draw_channel, geometry_of, obser
 TRAINING, VALIDATION = 0xFFFF_0001, 0xFFFF_0002
 _BLIND_SHARE = 0.3
 _VALIDATION_SHARE = 0.2
+_MOST_GAPS = 0.2  # of true channels' entries, which a coarse converter may round to zero
 _NMSE_FLOOR = 1e-10
+_LAYER_HARM = 4.0  # of a layer's loss, for each dB by which it is worse than zero
 
 
 class Source(NamedTuple):
-    """Where channels of one size come from: a scenario, or a user's matrices in it."""
+    """Where channels of one size come from: a scenario, a user's matrices in it, or pilots."""
 
     geometry: Geometry
     weight: float
     sampling: Range
     snr_db: Range
-    scenario: Scenario
-    channels: dict[int, np.ndarray]  # by stream; the two share no channel
+    scenario: Any  # None where `channels` are only their observations
+    channels: dict[int, Any]  # by stream; the two share no channel
     notes: tuple[str, ...] = ()
 
     def fingerprint(self) -> str:
-        return hashlib.sha256(b"".join(map(np.ndarray.tobytes, self.channels.values()))).hexdigest()
+        given = list(self.channels.values())
+        if self.scenario is None:  # another machine may find the noise a little different
+            given = [pilots._replace(noise_var=None) for pilots in given]
+        return hashlib.sha256(b"".join(map(np.ndarray.tobytes, jax.tree.leaves(given)))).hexdigest()
 
 
 class Gradients(NamedTuple):
@@ -63,6 +70,7 @@ class Task(NamedTuple):
     architecture: Architecture
     loss: Loss | None  # None for the NMSE in dB
     remat: bool
+    layer_weight: float
     differentiate: bool = True
 
     def gradients(
@@ -72,8 +80,11 @@ class Task(NamedTuple):
         places = np.array([(stream, step, number) for number in range(count)], np.uint32)
         channels = source.channels.get(stream)
         if channels is not None:
-            shuffled = np.random.default_rng([recipe.seed, step]).permutation(len(channels))
-            channels = channels[np.resize(shuffled, count)]
+            rng, size = (
+                np.random.default_rng([recipe.seed, step]),
+                len(jax.tree.leaves(channels)[0]),
+            )
+            channels = taker(channels)(np.resize(rng.permutation(size), count))
         ranges = (np.array(pair, np.float32) for pair in (source.sampling, source.snr_db))
         shared = weights, np.uint32(recipe.seed), source.scenario, *ranges
         static = self, source.geometry
@@ -82,7 +93,7 @@ class Task(NamedTuple):
 
         def compute(mine: np.ndarray) -> Gradients:
             def take(indices: np.ndarray) -> Any:
-                return places[mine[indices]], None if channels is None else channels[mine[indices]]
+                return taker((places, channels))(mine[indices])
 
             return map_compiled(_chunk_gradients, shared, take, len(mine), chunk, static)
 
@@ -100,12 +111,13 @@ def sources_of(recipe: Recipe) -> list[Source]:
         return [_simulated(link, weight) for link, weight in recipe.links()]
     wideband, time_varying = bool(recipe.wideband), bool(recipe.time_varying)
     if isinstance(recipe.channels, str):
-        name = recipe.channels
-        found = read_channels(
-            name, var=recipe.var, axes=recipe.axes, wideband=wideband, time_varying=time_varying
-        )
+        name, found = recipe.channels, _read(recipe)
     elif (recipe.var, recipe.axes) == (None, None):
         name, found = "The array", ChannelSet(recipe.channels, [])
+        held = recipe.channels != 0
+        lines = held.any(axis=-1, keepdims=True) & held.any(axis=-2, keepdims=True)
+        if (lines & ~held).sum() > _MOST_GAPS * lines.sum():
+            raise ValueError(f"{name} has exact zeros, like the gaps between pilots. {FOR_PILOTS}")
     else:
         raise ValueError("var and axes describe a file. Give the array as (..., rx, tx) instead.")
     channels = to_unit_power(found.channels)
@@ -117,13 +129,29 @@ def sources_of(recipe: Recipe) -> list[Source]:
         )
     rx, tx = recipe.rx or found.rx_shape, recipe.tx or found.tx_shape
     geometry = Geometry.of(channels.shape, rx, tx, wideband, time_varying)
-    order = np.random.default_rng(recipe.seed).permutation(len(channels))
-    held_out, kept = np.split(order, [max(1, round(_VALIDATION_SHARE * len(order)))])
-    note = f"Training on {len(kept)} channels and validating on {len(held_out)} others."
-    split = {TRAINING: channels[kept], VALIDATION: channels[held_out]}
+    places, note = split_for_validation(len(channels), recipe.seed)
+    split = {stream: channels[own] for stream, own in places.items()}
     ranges = recipe.sampling_range(geometry), recipe.snr_range()
     scenario = recipe.scenario(geometry)
     return [Source(geometry_of(scenario), 1, *ranges, scenario, split, (*found.notes, note))]
+
+
+def _read(recipe: Recipe) -> ChannelSet:
+    outer = {"wideband": bool(recipe.wideband), "time_varying": bool(recipe.time_varying)}
+    try:
+        return read_channels(recipe.channels, var=recipe.var, axes=recipe.axes, shape=None, **outer)
+    except FileError as error:
+        if "measured pilots" not in str(error):
+            raise
+        raise FileError(f"{error} {FOR_PILOTS}") from None
+
+
+def split_for_validation(count: int, seed: int) -> tuple[dict[int, np.ndarray], str]:
+    """The channels of each stream, and a note that counts them."""
+    order = np.random.default_rng(seed).permutation(count)
+    held_out, kept = np.split(order, [max(1, round(_VALIDATION_SHARE * count))])
+    note = f"Training on {len(kept)} channels and validating on {len(held_out)} others."
+    return {TRAINING: kept, VALIDATION: held_out}, note
 
 
 def draw_example(
@@ -151,37 +179,73 @@ def relative_noise_db(problem: Problem) -> Array:
     return decibels(jnp.maximum(at_unit_power(problem)[0].noise_var, 1e-6))
 
 
+def _outputs(weights: Weights, example: Any, task: Task, geometry: Geometry) -> Any:
+    """The model's record, in the channel's shape."""
+    (_, observation, blind), architecture = example, task.architecture
+    if architecture.module:
+        return architecture.module.run(weights, observation, geometry)
+    options = {"blind": blind} if architecture.kind == "adaptive" else {}
+    problem, noise_unit = problem_of(observation, geometry)
+    outputs = architecture.network(weights)(problem, geometry, task.remat, **options)
+    return delivered(outputs, noise_unit, geometry)
+
+
 def _loss(
-    weights: Weights, example: Any, task: Task, geometry: Geometry
+    weights: Weights, key: Array, example: Any, task: Task, geometry: Geometry
 ) -> tuple[Array, Gradients]:
     channel, observation, blind = example
-    adaptive = task.architecture.kind == "adaptive"
-    options = {"blind": blind} if adaptive else {}
-    problem, noise_unit = problem_of(observation, geometry)
-    outputs = task.architecture.network(weights)(problem, geometry, task.remat, **options)
-    estimate = delivered(outputs, noise_unit, geometry).estimate
-    error = nmse(*(part.reshape(geometry.matrix_shape) for part in (estimate, channel)))
-    loss = error_db = decibels(error + _NMSE_FLOOR)
-    if task.loss is not None:
-        loss = jnp.reshape(task.loss(estimate[None], channel[None]), ())
-    saturated = outputs.saturated if adaptive else ~outputs.rank_sufficient
-    report = Gradients(loss, error_db, None, saturated)
-    if not adaptive:
-        return loss, report
+
+    def solve(shown: AnyObservation) -> tuple[Any, Array]:
+        outputs = _outputs(weights, (channel, shown, blind), task, geometry)
+        if not task.layer_weight or outputs.iterates is None:
+            return outputs, outputs.estimate[None]
+        return outputs, outputs.iterates.at[-1].set(outputs.estimate)
+
+    if channel is None:
+        outputs, errors, noise = judged(solve, key, observation, geometry)
+    else:
+        (outputs, estimates), noise = solve(observation), None
+        matrices = estimates.reshape(-1, *geometry.matrix_shape)
+        errors = jax.vmap(nmse, (0, None))(matrices, channel.reshape(geometry.matrix_shape))
+    losses = errors_db = decibels(errors + _NMSE_FLOOR)
+    harm = _LAYER_HARM * jax.nn.relu(errors_db) * (task.loss is None)
+    if (own := task.loss) is not None:
+        losses = jax.vmap(lambda one: jnp.reshape(own(one[None], channel[None]), ()))(estimates)
+    loss = losses[-1]
+    if len(losses) > 1:
+        loss += task.layer_weight * (losses + harm).mean()
+    if task.architecture.kind != "adaptive":
+        saturated = ~getattr(outputs, "rank_sufficient", jnp.asarray(True))
+        return loss, Gradients(loss, errors_db[-1], None, saturated)
     # The assessor has weights of its own, so these terms do not pull on the estimate.
-    misjudged = jnp.abs(outputs.predicted_nmse_db - jax.lax.stop_gradient(error_db))
+    error_db = jax.lax.stop_gradient(errors_db[-1])
+    misjudged = _misjudged(outputs.predicted_nmse_db, error_db, noise)
+    problem = problem_of(observation, geometry)[0]
     misjudged += blind * jnp.abs(outputs.noise_db - relative_noise_db(problem))
-    return loss + 0.02 * misjudged, report
+    return loss + 0.02 * misjudged, Gradients(loss, errors_db[-1], None, outputs.saturated)
+
+
+def _misjudged(predicted_db: Array, error_db: Array, noise: Array | None) -> Array:
+    """An error that was judged by pilots holds their `noise`, as a share of their power."""
+    if noise is not None:
+        predicted_db = decibels(10 ** (predicted_db / 10) * jnp.maximum(1 - noise, 0.1) + noise)
+    return jnp.abs(predicted_db - error_db)
 
 
 def _chunk_gradients(shared: Any, chunk: Any, task: Task, geometry: Geometry) -> Gradients:
     weights, seed, scenario, sampling, snr_db = shared
 
-    def one(place: Array, channel: Array | None) -> Gradients:
-        example = draw_example(example_key(seed, place), scenario, channel, sampling, snr_db)
+    def one(place: Array, given: Any) -> Gradients:
+        key = example_key(seed, place)
+        if scenario is None:
+            blind = jax.random.bernoulli(key, _BLIND_SHARE)
+            example: Any = None, at_unit_signal(given, geometry), blind
+        else:
+            example = draw_example(key, scenario, given, sampling, snr_db)
+        arguments = weights, jax.random.fold_in(key, TRAINING), example, task, geometry
         if not task.differentiate:
-            return _loss(weights, example, task, geometry)[1]
-        gradient, report = jax.grad(_loss, has_aux=True)(weights, example, task, geometry)
+            return _loss(*arguments)[1]
+        gradient, report = jax.grad(_loss, has_aux=True)(*arguments)
         return report._replace(slopes=ravel_pytree(gradient)[0])
 
     if len(chunk[0]) > 1:

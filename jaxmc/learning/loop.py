@@ -1,6 +1,7 @@
 """The training loop."""
 
 import json
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -19,18 +20,21 @@ from jaxmc.files.output import check_place
 from jaxmc.learning.checkpoint import START, Checkpoint, Origin, load_checkpoint
 from jaxmc.learning.examples import TRAINING, VALIDATION, Gradients, Source, Task, sources_of
 from jaxmc.learning.loss import Loss, checked_loss, loss_name
-from jaxmc.learning.model import FORM, SINCE_FORMAT_3, Architecture, Model
+from jaxmc.learning.model import FORM, KINDS, SINCE_FORMAT_3, Architecture, Model
+from jaxmc.learning.modules import Skeleton
 from jaxmc.learning.recipe import BEYOND_THE_PAPER, Recipe
 from jaxmc.learning.search import Objective, best_table
 from jaxmc.learning.start import digest, recipe_and_start
 from jaxmc.learning.storage import SHIPPED_MODELS, save_model
-from jaxmc.link.checks import check_size
+from jaxmc.link.checks import check_choice, check_size
 from jaxmc.link.geometry.arrays import AntennaArray, array_shape
+from jaxmc.link.geometry.band import Band
 from jaxmc.runtime.processes import check_same_progress, is_leader
 
 # Called with the work done, the work in all, and a few words on the latest result.
 # With 0 as the work in all, the words are a note to keep, such as how a file was read.
 Progress = Callable[[int, int, str], None]
+Sources = Callable[[Recipe], list[Source]]
 
 _VALIDATIONS = 12
 _CHECKPOINT_SECONDS = 5
@@ -39,36 +43,29 @@ _MOST_SLOPES, _MOST_STATES = 2**28, 2**27
 _FAILURE_DB, _FAILURE_LOSS = 100.0, 1e30
 
 
-def train(
-    recipe: FilePath | None = None,
-    *,
-    out: FilePath | None = None,
-    progress: Progress | None = None,
-    loss: Loss | None = None,
-    **options: Any,
+def fit(
+    recipe: Any,
+    options: dict[str, Any],
+    sources: Sources,
+    out: FilePath | None,
+    progress: Progress | None,
+    loss: Loss | None,
 ) -> Model:
-    """Train a model, and return the weights that did best on the validation draws.
-
-    Args:
-        recipe: A TOML file of options.
-        out: Where to save the model. Meanwhile `<out>.checkpoint` holds the progress, and the
-            same call resumes from it to the same result.
-        progress: Called after each step with (steps done, steps in all, status text).
-        loss: `loss(estimates, channels)` gives one figure for each channel, to be minimised in
-            place of the NMSE in dB.
-        **options: Recipe keys, which override the file's: `kind`, `layers`, `steps`, `rx`,
-            `tx`, `pilots`, `snr_db`, `channels`, `start` and the rest in docs/training.md.
-    """
+    """`train`, on the examples that `sources` finds in the recipe."""
+    is_module = not isinstance(recipe, str | os.PathLike | None)
+    recipe, module = (None, recipe) if is_module else (recipe, None)
     with jax.enable_x64(False):
         saved = Path(f"{out}.checkpoint")
         resuming = out is not None and saved.exists()
-        run = _Run(recipe, options, loss, Origin.of(saved) if resuming else None)
+        run = _Run(recipe, options, sources, module, loss, Origin.of(saved) if resuming else None)
         if out is None:
             return run.finish(run.fresh(), None, progress)
         if is_leader():
             check_place(out)
-        inputs = recipe, run.recipe.channels, run.recipe.start
-        refuse_overwriting(out, *(name for name in inputs if not isinstance(name, np.ndarray)))
+        inputs = recipe, run.recipe.channels, run.recipe.observation, run.recipe.start
+        refuse_overwriting(out, *(name for name in inputs if isinstance(name, str | os.PathLike)))
+        if module is not None:
+            run.identity["module code"] = run.signature()
         state = load_checkpoint(saved, run.fresh(), run.identity) if resuming else run.fresh()
         check_same_progress(state.step)
         try:
@@ -86,19 +83,20 @@ def train(
 
 
 def untrained(kind: str = "unrolled", *, layers: int = 20, **options: Any) -> Model:
-    """A model before training. All but an adaptive one are the paper's algorithm.
+    """A model before training. Unrolled and constant ones and schedules are the paper's algorithm.
 
     `options` are recipe keys, as for `train`.
     """
     recipe = Recipe.load(None, options | {"kind": kind, "layers": layers})
     if recipe.start is not None:
         raise ValueError("An untrained model has no start. Use load_model for a stored one.")
+    check_choice("kind", kind, KINDS)
     architecture = _architecture(recipe, sources_of(recipe))
     return Model(architecture, architecture.initial_weights(recipe.seed))
 
 
 def _architecture(recipe: Recipe, sources: list[Source]) -> Architecture:
-    return recipe.architecture(None if recipe.channels is None else sources[0].geometry)
+    return recipe.architecture(None if not sources[0].channels else sources[0].geometry)
 
 
 class _DivergenceError(ValueError):
@@ -112,12 +110,19 @@ class _Run:
         self,
         path: FilePath | None,
         options: dict[str, Any],
+        sources: Sources,
+        module: Any,
         loss: Loss | None,
         origin: Origin | None,
     ) -> None:
-        recipe, start = recipe_and_start(path, options, origin)
-        self.recipe, self.sources = recipe, sources_of(recipe)
-        self.architecture = _architecture(recipe, self.sources)
+        skeleton = None if module is None else Skeleton(module)
+        if skeleton and not skeleton.trainable:
+            raise ValueError(f"{skeleton.name} has no nnx.Param, so there is nothing to train.")
+        recipe, start = recipe_and_start(path, options, origin, module)
+        if loss is not None and recipe.observation is not None:
+            raise ValueError("loss needs true channels, which observation lacks. Leave it out.")
+        self.recipe, self.sources = recipe, sources(recipe)
+        self.architecture = _architecture(recipe, self.sources)._replace(module=skeleton)
         if start is not None:
             delays = start._architecture.reads_delays or self.architecture.reads_delays
             self.architecture = start._architecture._replace(reads_delays=delays)
@@ -144,17 +149,25 @@ class _Run:
         self.options = _recorded(recipe)
         self.identity = self.options | {
             "channel data": self.sources[0].fingerprint(),
-            START: start and digest(weights),
+            START: (start or skeleton) and digest(weights),
         }
         if origin and recipe.start in SHIPPED_MODELS:
             self.identity[START] = origin.identity.get(START)
-        self.criterion = "validation_nmse_db"
+        self.criterion = "validation_loss" if recipe.weight_of_layers() else "validation_nmse_db"
         if loss is not None:
             self.options["loss"], self.criterion = loss_name(loss), "validation_loss"
             loss, self.identity["loss"] = checked_loss(loss, self.sources[0].geometry.channel_shape)
-        self.task = Task(self.architecture, loss, recipe.rematerialises())
+        self.task = Task(
+            self.architecture, loss, recipe.rematerialises(), recipe.weight_of_layers()
+        )
         self.optimiser = _adam(recipe.rate(polynomial), recipe.steps)
         self.update = jax.jit(self._update)
+
+    def signature(self) -> str:
+        """The first draw's loss and the length of its gradient, which a change of code moves."""
+        weights = self.unravel(self.initial)
+        found = self.task.gradients(weights, self.recipe, self.sources[0], TRAINING, 0, 1)
+        return f"{found.loss[0]:.3g} {np.linalg.norm(found.slopes):.3g}"
 
     def fresh(self) -> Checkpoint:
         return Checkpoint(0, [], [], self.initial, self.initial, self.optimiser.init(self.initial))
@@ -243,7 +256,7 @@ class _Run:
             "training_nmse_db": float(np.mean(state.recent)) if state.recent else None,
             "validation_nmse_db": self._mean([part.nmse_db for part in found], _FAILURE_DB),
         }
-        if self.task.loss is not None:
+        if self.criterion == "validation_loss":
             entry["validation_loss"] = self._mean([part.loss for part in found])
         improved = all(entry[self.criterion] < old[self.criterion] for old in state.history)
         if self.architecture.rank is not None:
@@ -288,9 +301,12 @@ def _recorded(recipe: Recipe) -> dict[str, Any]:
     options = dict(vars(recipe))
     if isinstance(recipe.channels, np.ndarray):
         options["channels"] = f"an array of shape {recipe.channels.shape}"
-    options |= {name: Path(options[name]).name for name in ("channels", "start") if options[name]}
+    if not isinstance(recipe.observation, str | None):
+        options["observation"] = f"a batch, as {type(recipe.observation).__name__}"
+    files = "channels", "observation", "start"
+    options |= {name: Path(options[name]).name for name in files if options[name]}
     options |= {side: _described(options[side]) for side in ("rx", "tx") if options[side]}
-    later = *BEYOND_THE_PAPER, "wideband", "time_varying"
+    later = *BEYOND_THE_PAPER, "wideband", "time_varying", "observation", "layer_weight"
     options = {name: x for name, x in options.items() if x is not None or name not in later}
     options = {name: x for name, x in options.items() if x or name not in SINCE_FORMAT_3}
     # A value and a list of that one value are the same option.
@@ -305,4 +321,4 @@ def _described(size: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    return repr(value) if isinstance(value, AntennaArray) else np.asarray(value).tolist()
+    return repr(value) if isinstance(value, AntennaArray | Band) else np.asarray(value).tolist()

@@ -1,6 +1,7 @@
 """A trained estimator: an architecture, its weights and the record of how it was made."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 from collections.abc import Mapping
@@ -18,17 +19,19 @@ from jaxmc.estimators.admm.operating_point import (
 )
 from jaxmc.estimators.admm.paper import Schedule, at_any_scale
 from jaxmc.estimators.admm.unrolled import UnrolledNetwork
-from jaxmc.estimators.base import Estimator, run
+from jaxmc.estimators.base import Estimator, Fields, Names, run
 from jaxmc.estimators.networks.adaptive import AdaptiveNetwork, AdaptiveRun, Extensions
 from jaxmc.estimators.networks.perceptron import Layout, Weights, initial_weights
 from jaxmc.estimators.networks.thresholds import AngleThresholds, DelayThresholds, ThresholdNetwork
-from jaxmc.estimators.outputs import Record
+from jaxmc.estimators.outputs import Record, picked
+from jaxmc.learning.modules import SPARSE_CODERS, Skeleton, sparse_code, sparse_coder
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.problem import Problem
 from jaxmc.link.pytree import TRACED, register_pytree
 
-KINDS = ("unrolled", "schedule", "constant", "adaptive")
+KINDS = ("unrolled", "schedule", "constant", "adaptive", *SPARSE_CODERS)
+OWN = "module"  # the kind of a user's own
 SINCE_FORMAT_3 = ("alternating", "staggered")
 
 
@@ -49,6 +52,20 @@ class Architecture(NamedTuple):
     staggered: bool = False
     polynomial: bool = False  # the weights are coefficients, as in `PolynomialNetwork`
     reads_delays: bool = False  # of a band or a series, to set its thresholds
+    module: Skeleton | None = None  # a user's own, whose code is never stored
+
+    def stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*RECIPE_FIELDS, *FORM)}
+
+    @property
+    def skeleton(self) -> Skeleton | None:
+        if self.kind in SPARSE_CODERS:
+            return sparse_coder(self.kind, self.layers, self.oversampling)
+        return self.module
+
+    @property
+    def has_schedules(self) -> bool:
+        return self.kind in ("unrolled", "schedule", "constant")
 
     @property
     def steered(self) -> bool:
@@ -70,11 +87,15 @@ class Architecture(NamedTuple):
     def layout(self) -> Layout:
         if self.kind == "adaptive":
             return AdaptiveNetwork.layout(self.layers, self.width, self.threshold_network)
+        if self.skeleton:
+            return self.skeleton.layout()
         if self.steered:
             return UnrolledNetwork.layout(self.layers, self.width)
         return self._open_loop.layout(self.layers, tied=self.kind == "constant")
 
     def initial_weights(self, seed: int) -> Weights:
+        if self.skeleton:
+            return dict(self.skeleton.weights)
         draw = UnrolledNetwork.initial_weights if self.steered else initial_weights
         return draw(self.layout(), seed)
 
@@ -82,13 +103,15 @@ class Architecture(NamedTuple):
         if self.kind == "adaptive":
             extensions = Extensions(*(getattr(self, name) for name in Extensions._fields))
             return AdaptiveNetwork(weights, self.rank, extensions)
+        if self.skeleton:
+            return functools.partial(sparse_code, self.skeleton.filled(weights))
         if self.steered:
             return UnrolledNetwork(weights, self.rank)
         return self._open_loop(weights, self.layers, self.snr_db, self.sampling, self.rank)
 
 
 FORM = "polynomial", "reads_delays"  # the fields that no recipe states
-RECIPE_FIELDS = tuple(name for name in Architecture._fields if name not in FORM)
+RECIPE_FIELDS = tuple(name for name in Architecture._fields if name not in (*FORM, "module"))
 
 
 def _fingerprint(weights: Weights) -> str | None:
@@ -135,6 +158,13 @@ class Model(Estimator):
         """At each validation: `step`, `training_nmse_db` and `validation_nmse_db`."""
         return self._provenance.get("history", [])
 
+    @property
+    def module(self) -> Any:
+        """Of a model that was trained from a Flax module: a new one, with these weights."""
+        if (skeleton := self._architecture.skeleton) is None:
+            raise ValueError(f"{self!r} is not one Flax module. Use its weights.")
+        return skeleton.filled(self.weights)
+
     def with_weights(self, weights: Weights) -> "Model":
         """The same model with other weights, shaped as `self.weights`. Works under `grad`."""
         layout = self._architecture.layout()
@@ -156,14 +186,16 @@ class Model(Estimator):
         They are in `ADMM`'s units: `ADMM(rho, tau_h, tau_s, iterations=layers)` replays the model
         on that channel.
         """
-        if self._architecture.kind == "adaptive":
+        if not self._architecture.has_schedules:
             raise ValueError(
-                "An adaptive model extends the paper's step, so no (rho, tau_h, tau_s) describes "
-                "it. Use an unrolled or a constant model, or a schedule."
+                f"{self!r} extends the paper's step or has another, so no (rho, tau_h, tau_s) "
+                "describes it. Use an unrolled or a constant model, or a schedule."
             )
         return run(self, observation, ("schedule",))["schedule"]
 
     def __repr__(self) -> str:
+        if self._architecture.module:
+            return f"Model({self._architecture.module.name})"
         return f"Model({self._architecture.kind}, {self._architecture.layers} layers)"
 
     @property
@@ -175,7 +207,16 @@ class Model(Estimator):
         if self._architecture.steered:
             relative = self.weights["relative"]
             return isinstance(relative, jax.core.Tracer) or bool(relative < 1)
-        return self._architecture.kind != "adaptive" and not self._any_scale
+        return self._architecture.has_schedules and not self._any_scale
+
+    def _apart(self, observation: AnyObservation, geometry: Geometry) -> Any:
+        """A module may hold weights for each antenna."""
+        return None if self._architecture.module else super()._apart(observation, geometry)
+
+    def _named(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Fields:
+        if module := self._architecture.module:
+            return picked(module.run(self.weights, observation, geometry), names)
+        return super()._named(observation, geometry, names)
 
     def _solve(self, problem: Problem, geometry: Geometry) -> Record:
         solve = self._architecture.network(self.weights)

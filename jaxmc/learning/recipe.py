@@ -12,10 +12,14 @@ import numpy as np
 
 from jaxmc.estimators.admm.operating_point import Range
 from jaxmc.files.toml import read_toml
-from jaxmc.learning.model import KINDS, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture
+from jaxmc.learning.model import KINDS, OWN, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture
+from jaxmc.learning.modules import SPARSE_CODERS
 from jaxmc.link.checks import check_choice, check_positive, check_seed, whole_number, without_torch
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import ArraySize
+from jaxmc.link.geometry.band import Band
+from jaxmc.link.grid import GridObservation
+from jaxmc.link.observation import AnyObservation
 from jaxmc.simulation.pilots import check_pilots
 from jaxmc.simulation.scenario import (
     BAND_AND_BEAMS,
@@ -49,8 +53,12 @@ BEYOND_THE_PAPER = (
 _LINK_KEYS = (*_STATISTICS, *BEYOND_THE_PAPER, "pilots", "sampling", "snr_db")
 # An option given by the caller, and the key of the file that it replaces.
 _REPLACES = dict(pilots="sampling", sampling="pilots", rx="arrays", tx="arrays", channels="arrays")
+_FILES = "start", "channels", "observation"
 _REMAT_LAYERS = 40
+_LAYER_WEIGHT = 0.3  # of a module
+FOR_PILOTS = "To train from pilots alone, give them as observation (--pilots-file)."
 _RATES = {"unrolled": 0.1, "schedule": 0.1, "constant": 0.03, "adaptive": 3e-3}
+_MODULE_RATES = {"lista": 0.1, "lamp": 0.03, OWN: 0.01}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,12 +85,13 @@ class Recipe:
     spread_deg: float = 5.0
     k_factor_db: float | None = None
     channels: Any = None  # a file's name, or an array
+    observation: Any = None  # in place of those: a file's name, or a batch of noisy pilots
     var: str | None = None
     axes: str | None = None
     pilots: Any = None
     sampling: Any = None
     snr_db: Any = 30.0
-    wideband: bool | None = None  # of `channels`; a simulated link has `subcarriers`
+    wideband: Any = None  # of `channels` or `observation`; a simulated link has `subcarriers`
     subcarriers: int | None = None
     delay_spread: float | None = None
     time_varying: bool | None = None  # likewise; a simulated link has `snapshots`
@@ -105,12 +114,13 @@ class Recipe:
     steps: int = 1200
     batch: int = 4
     learning_rate: float | None = None
+    layer_weight: float | None = None
     validation: int = 32
     seed: int = 0
     remat: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in "start", "channels":
+        for name in _FILES:
             if isinstance(getattr(self, name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(getattr(self, name)))
         if self.blocks is not None and self.channels is not None:
@@ -121,13 +131,17 @@ class Recipe:
         for name in "start", "var":
             if not isinstance(value := getattr(self, name), str | None):
                 raise ValueError(f"{name} must be a name, not {type(value).__name__}.")
-        check_choice("kind", self.kind, KINDS)
+        if self.kind != OWN:
+            check_choice("kind", self.kind, KINDS)
+        if self.observation is not None:
+            self._check_nothing_is_simulated()
         for name in "layers", "width", "oversampling", "steps", "batch", "validation":
             whole_number(name, getattr(self, name), most=_LARGEST[name])
         if self.rank is not None:
             whole_number("rank", self.rank)
         for name in "garrote", "controller", *SINCE_FORMAT_3, "remat", "wideband", "time_varying":
-            if getattr(self, name) not in (True, False, None):
+            numbered = self.observation is not None and isinstance(getattr(self, name), Band)
+            if not numbered and getattr(self, name) not in (True, False, None):
                 raise ValueError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.context not in (True, False, None, "light", "deep"):
             raise ValueError(
@@ -143,14 +157,20 @@ class Recipe:
             if not isinstance(getattr(self, name), numbers.Real | None):
                 raise ValueError(f"{name} must be one number, not {getattr(self, name)!r}.")
         check_positive("learning_rate", self.learning_rate)
+        if not isinstance(self.layer_weight, numbers.Real | None):
+            raise ValueError(f"layer_weight must be one number, not {self.layer_weight!r}.")
+        check_positive("layer_weight", self.layer_weight, or_zero=True)
+        if self.rank is not None and self.kind in SPARSE_CODERS:
+            raise ValueError(f"{self.kind} has no low-rank step. Leave rank out.")
         if self.pilots is not None and self.sampling is not None:
             raise ValueError("Give pilots or sampling, not both.")
         is_sized = any(x is not None for x in (self.rx, self.tx, self.channels))
         if self.arrays is not None and is_sized:
             raise ValueError("arrays lists the sizes to simulate: drop it, or rx, tx and channels.")
-        if self.wideband and self.channels is None and self.subcarriers is None:
+        simulated = self.channels is None and self.observation is None
+        if self.wideband and simulated and self.subcarriers is None:
             raise ValueError("wideband describes given channels. To simulate, give subcarriers.")
-        if self.time_varying and self.channels is None and self.snapshots is None:
+        if self.time_varying and simulated and self.snapshots is None:
             raise ValueError("time_varying describes given channels. To simulate, give snapshots.")
         if self.channels is not None and (self.snapshots, self.doppler) != (None, None):
             raise ValueError(
@@ -158,6 +178,14 @@ class Recipe:
                 "time_varying instead."
             )
         _range("snr_db", self.snr_db)
+
+    def _check_nothing_is_simulated(self) -> None:
+        for name in "channels", "arrays", *_LINK_KEYS:
+            if not np.array_equal(getattr(self, name), getattr(Recipe, name)):
+                raise ValueError(
+                    f"observation (--pilots-file) holds the pilots to train on, so nothing is "
+                    f"simulated. Leave {name} out."
+                )
 
     @property
     def _is_extended(self) -> bool:
@@ -216,6 +244,8 @@ class Recipe:
 
     def sampling_range(self, geometry: Geometry) -> Range:
         """The least and the greatest share of entries, or of pairs of beams, that is observed."""
+        if self.observation is not None:
+            return 1.0, 1.0  # with one SNR too, so that a table has a single node
         scenario = self.scenario(geometry)
         slots = scenario._slots
         if scenario.pilots is None:
@@ -231,7 +261,7 @@ class Recipe:
         return low, high
 
     def architecture(self, geometry: Geometry | None = None) -> Architecture:
-        """`geometry` is that of a user's channels."""
+        """`geometry` is that of a user's channels or pilots."""
         links = [link for link, _ in self.links()]
         geometries = [geometry or geometry_of(link.scenario()) for link in links]
         shares = list(map(Recipe.sampling_range, links, geometries))
@@ -249,10 +279,14 @@ class Recipe:
     def rate(self, polynomial: bool) -> float:
         # Draws from one point agree on the gradient, so a long run can start with longer steps.
         one_point = all(np.size(x) == 1 for x in (self.pilots, self.sampling, self.snr_db))
-        usual = _RATES[self.kind]
+        usual = (_RATES | _MODULE_RATES)[self.kind]
         if polynomial:
             usual = 0.3 if one_point and self.steps >= 200 else 0.1
         return self.learning_rate or (usual if self.start is None else usual / 4)
+
+    def weight_of_layers(self) -> float:
+        usual = _LAYER_WEIGHT if self.kind in _MODULE_RATES else 0
+        return float(usual if self.layer_weight is None else self.layer_weight)
 
     def rematerialises(self) -> bool:
         return self.layers > _REMAT_LAYERS if self.remat is None else self.remat
@@ -260,6 +294,8 @@ class Recipe:
 
 def _channel_array(given: Any, outer: int) -> np.ndarray:
     """Matrices with any batch axes, as one batch axis, `outer` of the link's own, rx and tx."""
+    if isinstance(given, AnyObservation | GridObservation):
+        raise ValueError(f"channels must be true channels, not an observation. {FOR_PILOTS}")
     channels = np.asarray(without_torch(given))
     if channels.dtype.kind not in "iufc" or channels.ndim < 2 + outer or not channels.size:
         raise ValueError(
@@ -267,7 +303,9 @@ def _channel_array(given: Any, outer: int) -> np.ndarray:
             f"{type(given).__name__} of shape {channels.shape}."
         )
     if np.ma.is_masked(given) or not np.isfinite(channels).all():
-        raise ValueError("channels has masked, NaN or infinite entries. Give full matrices.")
+        raise ValueError(
+            f"channels has masked, NaN or infinite entries. Give full matrices. {FOR_PILOTS}"
+        )
     return channels.reshape(-1, *channels.shape[-2 - outer :])
 
 
@@ -281,7 +319,7 @@ def _range(name: str, value: Any) -> Range:
 def _read_toml(path: Path) -> dict[str, Any]:
     keys = read_toml(path, "the recipe")
     # A recipe names its files relative to itself.
-    for name in "channels", "start":
+    for name in _FILES:
         if isinstance(keys.get(name), str) and (path.parent / keys[name]).is_file():
             keys[name] = str(path.parent / keys[name])
     return keys

@@ -13,7 +13,8 @@ from jaxmc.files.errors import FilePath
 from jaxmc.learning import site_files
 from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, write_archive
 from jaxmc.learning.array_files import NEWEST
-from jaxmc.learning.model import FORM, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture, Model
+from jaxmc.learning.model import FORM, OWN, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture, Model
+from jaxmc.learning.modules import Skeleton
 from jaxmc.learning.recipe import Recipe
 from jaxmc.learning.site import Site
 
@@ -36,13 +37,19 @@ def save_model(model: Model | Site, path: FilePath) -> None:
         return site_files.save_site(model, path)
     if not isinstance(model, Model):
         raise ValueError(f"Call save_model(model, path) with a Model, not {type(model).__name__}.")
-    header = {"architecture": model._architecture._asdict()} | model._provenance
+    header = {"architecture": model._architecture.stored()} | model._provenance
     weights = {name: np.asarray(array, np.float32) for name, array in model.weights.items()}
     write_archive(path, "model", header, weights, FORMAT)
 
 
-def load_model(path: FilePath) -> Any:
-    """Read a `Model` or a site from its file, or a shipped model by its name as a method."""
+def load_model(path: FilePath, like: Any = None) -> Any:
+    """Read a `Model` or a site from its file, or a shipped model by its name as a method.
+
+    A file holds no code. For one that was trained from your own module, give such a module, with
+    any weights, as `like`.
+    """
+    if like is not None:
+        return _read_model(path, Skeleton(like))
     return _shipped_model(path) if path in SHIPPED_MODELS else _read_model(path)
 
 
@@ -86,19 +93,42 @@ def stored_architecture(fields: dict[str, Any], version: int) -> Architecture:
     return architecture._replace(**{name: fields[name] is True for name in FORM})  # type: ignore[arg-type]
 
 
-def _read_model(path: FilePath) -> Any:
+def _read_model(path: FilePath, module: Skeleton | None = None) -> Any:
     header, weights = read_archive(path, "model", others={site_files.CONTENT: NEWEST})
     if header["content"] == site_files.CONTENT:
         return site_files.stored_site(header, weights, shipped_auto(), path)
     try:
         architecture = stored_architecture(header["architecture"], header["format"])
-        check_arrays(weights, architecture.layout())
+        if architecture.kind != OWN:
+            check_arrays(weights, architecture.layout())
     except (KeyError, TypeError, ValueError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(
             f"The model file {path} is damaged: {cause.rstrip('.')}. Copy or train it again."
         ) from None
+    if architecture.kind == OWN or module:
+        architecture = _with_module(architecture, weights, module, path)
     record: dict[str, Any] = {
         name: header[name] for name in ("recipe", "history") if name in header
     }
     return Model._trained(architecture, _read_only(weights), record)
+
+
+def _with_module(
+    architecture: Architecture, weights: Weights, module: Skeleton | None, path: FilePath
+) -> Architecture:
+    if module is None:
+        raise ValueError(
+            f"{path} holds the weights of a Flax module, but not its code. In Python, call "
+            "load_model(path, like=module), and give the result as the method."
+        )
+    if architecture.kind != OWN:
+        raise ValueError(f"{path} is of the kind {architecture.kind}, and takes no module.")
+    try:
+        check_arrays(weights, module.layout())
+    except ValueError as error:
+        raise ValueError(
+            f"The weights in {path} do not fit this {module.name}: {error}. Build the module as "
+            "it was built for training."
+        ) from None
+    return architecture._replace(module=module)

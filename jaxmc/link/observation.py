@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.link.sharing import register_with_sharing
-from jaxmc.prox.linalg import adjoint, product
+from jaxmc.prox.linalg import adjoint, product, scaled
 
 # NumPy arrays, JAX arrays and tracers are all welcome in a pytree's fields.
 ArrayField = Any
@@ -88,6 +88,16 @@ def channel_shape(observation: AnyObservation) -> tuple[int, ...]:
     pairs = zip((observation.combiner, observation.precoder), beams, strict=True)
     sides = (count if matrix is None else np.shape(matrix)[-2] for matrix, count in pairs)
     return (*shape[: -own_axes(observation)["values"]], *sides)
+
+
+def divided(observation: AnyObservation, scale: Array) -> AnyObservation:
+    """That of the channel over `scale`, with complex values that are zero outside the mask."""
+    values, noise_var = jnp.asarray(observation.values), observation.noise_var
+    values = values.astype(jnp.result_type(values, jnp.complex64))
+    if observation.mask is not None:
+        values = jnp.where(observation.mask != 0, values, 0)
+    noise_var = None if noise_var is None else noise_var / scale / scale
+    return observation._replace(values=scaled(values, 1 / scale), noise_var=noise_var)
 
 
 def through_beams(channel: Array, observation: AnyObservation) -> Array:

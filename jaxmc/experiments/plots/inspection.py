@@ -10,6 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from jaxmc.experiments.plots.motion import Picture, doppler_pictures
 from jaxmc.experiments.plots.sources import draw_sources
 from jaxmc.experiments.plots.style import legend_beside, literal, panels, save_figure
+from jaxmc.files.errors import FilePath
+from jaxmc.learning.model import Model
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import AntennaArray
 from jaxmc.link.geometry.frame import Frame
@@ -18,16 +20,20 @@ from jaxmc.link.paths import Paths
 _RANGE_DB = {"entries": 30, "beams": 60, "delays": 40, "dopplers": 35}
 
 
-def plot_loss(history: list[dict[str, Any]], path: Path) -> None:
+def plot_loss(model: Model, path: FilePath) -> None:
+    """Draw the training and validation figures of a model's `history`, as PNG, PDF or SVG."""
+    if not (history := model.history):
+        raise ValueError("This model has no history: train did not make its weights.")
     figure, axes = panels(1, 1)
     panel = axes[0, 0]
     steps = [entry["step"] for entry in history]
     for name, style in ("training", "s--"), ("validation", "o-"):
         losses = np.array([entry[f"{name}_nmse_db"] for entry in history], float)
         panel.plot(steps, losses, style, markerfacecolor="none", label=name)
-    panel.set(xlabel="Step", ylabel="NMSE (dB)")
+    from_pilots = "observation" in model.recipe
+    panel.set(xlabel="Step", ylabel="Error on pilots (dB)" if from_pilots else "NMSE (dB)")
     legend_beside(axes[0])
-    save_figure(figure, path)
+    save_figure(figure, Path(path))
 
 
 def plot_gains(arrays: tuple[AntennaArray, AntennaArray], path: Path) -> None:
