@@ -253,11 +253,13 @@ def array(
     return array_shape(flag, described)
 
 
-def in_its_field(context: typer.Context, end: str, size: "ArraySize | None") -> "ArraySize | None":
+def in_its_field(
+    context: typer.Context, end: str, size: "ArraySize | None", elements: int | None = None
+) -> "ArraySize | None":
     """The array at "rx" or "tx", in the near field if --near-field says so."""
     if (ends := context.params.get("near_field")) not in (end, "both"):
         return size
-    if size is None:
+    if (size := size or elements) is None:
         raise ValueError(f"--near-field {ends} needs --{end}.")
     from jaxmc.link.geometry.arrays import as_array
 

@@ -150,7 +150,6 @@ def read_pilots(
     """A `method` that was learned on a band or in time brings those axes with it."""
     from jaxmc.files.measurement import read_measurement
     from jaxmc.files.numbering import is_even
-    from jaxmc.link.geometry.arrays import as_array
     from jaxmc.link.geometry.band import Band
     from jaxmc.link.geometry.geometry import Link
     from jaxmc.link.grid import link_for
@@ -183,13 +182,11 @@ def read_pilots(
     if raw["snr_db"] is not None:
         observation = _at_snr(observation, raw["snr_db"], link)
     channels = channel_shape(observation)
-    arrays = dict(zip(("rx", "tx"), _arrays(context, found, channels), strict=True))
-    for end, count in ("rx", channels[-2]), ("tx", channels[-1]):
-        if raw["near_field"] in (end, "both"):
-            arrays[end] = as_array(end, arrays[end] or count)._in_near_field()
+    ends = zip(("rx", "tx"), _arrays(context, found, channels), channels[-2:], strict=True)
+    rx, tx = (options.in_its_field(context, *end) for end in ends)
     for note in found.notes:
         say(note)
-    return observation, link._replace(rx_shape=arrays["rx"], tx_shape=arrays["tx"]), found
+    return observation, link._replace(rx_shape=rx, tx_shape=tx), found
 
 
 def _as_held(found: Measurement) -> AnyObservation:

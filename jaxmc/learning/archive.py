@@ -1,7 +1,8 @@
 """Our own files: an .npz of plain arrays with a versioned JSON header, and no pickle."""
 
+import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,16 @@ def read_archive(
             f"{known[found]}. Upgrade jaxmc."
         )
     return header, arrays
+
+
+@contextlib.contextmanager
+def unpacking(file: str, remedy: str) -> Iterator[None]:
+    """Report what is missing or wrong in an archive's content as damage to the `file`."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{file} is damaged: {cause}. {remedy}") from None
 
 
 def check_arrays(arrays: Mapping[str, np.ndarray], expected: Mapping[str, Any]) -> None:

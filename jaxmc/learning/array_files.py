@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.files.errors import FilePath
-from jaxmc.learning.archive import read_archive, write_archive
+from jaxmc.learning.archive import read_archive, unpacking, write_archive
 from jaxmc.link.checks import whole_number
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import AntennaArray, ArraySize, as_array
@@ -83,10 +83,5 @@ def unpacked(header: dict[str, Any], tables: dict[str, np.ndarray], path: FilePa
         options = {name: header[end][name] for name in _OPTIONS}
         return AntennaArray(**options, **near).with_gains(gains)
 
-    try:
+    with unpacking(str(path), "Copy or make it again."):
         return array("rx"), array("tx")
-    except (KeyError, TypeError, ValueError) as error:
-        cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)
-        raise ValueError(
-            f"{path} is damaged: {cause.rstrip('.')}. Copy or make it again."
-        ) from None

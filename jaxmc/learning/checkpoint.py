@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.files.errors import FilePath
-from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, write_archive
+from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, unpacking, write_archive
 from jaxmc.learning.model import Architecture
 from jaxmc.learning.storage import stored_architecture
 
@@ -45,10 +45,8 @@ def _opened(path: FilePath) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarr
         content = read_archive(path, "checkpoint")
     except ValueError as error:
         raise ValueError(f"{error} {_REMEDY}") from None
-    try:
+    with unpacking(f"The checkpoint {path}", _REMEDY):
         yield content
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"The checkpoint {path} is damaged: {error}. {_REMEDY}") from None
 
 
 class Origin(NamedTuple):

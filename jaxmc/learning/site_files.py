@@ -9,7 +9,7 @@ from jaxmc.estimators.gaussian.beamwise.shared import Layout
 from jaxmc.estimators.gaussian.gaussian import FINEST
 from jaxmc.estimators.gaussian.shared_spectrum import Atoms, can_turn
 from jaxmc.files.errors import FilePath
-from jaxmc.learning.archive import check_arrays, write_archive
+from jaxmc.learning.archive import check_arrays, unpacking, write_archive
 from jaxmc.learning.array_files import NEWEST, packed, packed_axes, unpacked, unpacked_axes
 from jaxmc.learning.site import Site
 from jaxmc.link.checks import whole_number
@@ -55,7 +55,7 @@ def stored_site(
     header: dict[str, Any], tables: dict[str, np.ndarray], auto: Auto, path: FilePath
 ) -> Site:
     arrays = unpacked(header, tables, path)
-    try:
+    with unpacking(f"The site file {path}", "Copy or learn it again."):
         link, spectrum = Geometry(*arrays, outer=unpacked_axes(header)), tables["spectrum"]
         stored = _stored_beams if "block_width" in header else _stored_atoms
         atoms, layout, shape = stored(header, tables, link)
@@ -63,8 +63,3 @@ def stored_site(
         if spectrum.min() < 0 or not spectrum.any():
             raise ValueError("its spectrum is not positive")
         return Site._of(spectrum, auto, link, atoms, dict(header["report"]), layout)
-    except (KeyError, TypeError, ValueError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(
-            f"The site file {path} is damaged: {cause}. Copy or learn it again."
-        ) from None

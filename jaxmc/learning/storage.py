@@ -11,7 +11,7 @@ from jaxmc.estimators.auto.gate import GATE_LAYOUT
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.files.errors import FilePath
 from jaxmc.learning import site_files
-from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, write_archive
+from jaxmc.learning.archive import FORMAT, check_arrays, read_archive, unpacking, write_archive
 from jaxmc.learning.array_files import NEWEST
 from jaxmc.learning.model import FORM, OWN, RECIPE_FIELDS, SINCE_FORMAT_3, Architecture, Model
 from jaxmc.learning.modules import Skeleton
@@ -97,15 +97,10 @@ def _read_model(path: FilePath, module: Skeleton | None = None) -> Any:
     header, weights = read_archive(path, "model", others={site_files.CONTENT: NEWEST})
     if header["content"] == site_files.CONTENT:
         return site_files.stored_site(header, weights, shipped_auto(), path)
-    try:
+    with unpacking(f"The model file {path}", "Copy or train it again."):
         architecture = stored_architecture(header["architecture"], header["format"])
         if architecture.kind != OWN:
             check_arrays(weights, architecture.layout())
-    except (KeyError, TypeError, ValueError) as error:
-        cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)
-        raise ValueError(
-            f"The model file {path} is damaged: {cause.rstrip('.')}. Copy or train it again."
-        ) from None
     if architecture.kind == OWN or module:
         architecture = _with_module(architecture, weights, module, path)
     record: dict[str, Any] = {
