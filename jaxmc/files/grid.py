@@ -74,8 +74,11 @@ def load(
     if not pilots.any():
         raise FileError(f"the pilots {stored.pilots} are all zero or NaN. Save the symbols sent.")
     flags = as_flags(_arranged(mask, received, sizes)[..., 0], mask).copy() if mask else None
+    *slots, symbols, subcarriers, _, _ = found.values.shape
+    count = math.prod(slots)
     found.notes[:] = [
-        f"Read the axes of the resource grid {received} as ({', '.join(axes)}).",
+        f"Read the axes of {received} as ({', '.join(axes)}): {count:,} resource "
+        f"grid{'s' * (count != 1)} of {symbols} symbols and {subcarriers} subcarriers.",
         f"The pilots {stored.pilots} have {pilots.shape[-1]} stream{'s' * (pilots.shape[-1] > 1)}. "
         f"Resource elements used: those {f'of the mask {mask}' if mask else 'with a pilot'}.",
     ]

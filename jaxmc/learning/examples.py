@@ -139,7 +139,7 @@ def sources_of(recipe: Recipe) -> list[Source]:
 def _read(recipe: Recipe) -> ChannelSet:
     outer = {"wideband": bool(recipe.wideband), "time_varying": bool(recipe.time_varying)}
     try:
-        return read_channels(recipe.channels, var=recipe.var, axes=recipe.axes, shape=None, **outer)
+        return read_channels(recipe.channels, var=recipe.var, axes=recipe.axes, **outer)
     except FileError as error:
         if "measured pilots" not in str(error):
             raise
