@@ -1,5 +1,7 @@
 """A user's own Flax module, LISTA and LAMP, and the maps that they are written on."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from helpers import relative_error
 import jaxmc
 from jaxmc.estimators.networks.sparse_coding import LISTA
 
+SAMPLES = Path(__file__).parents[1] / "data/format5"
 LINK = {"rx": 16, "tx": 16, "pilots": 128, "snr_db": 20}
 TINY = LINK | {"steps": 24, "validation": 4, "learning_rate": 0.1}
 
@@ -125,3 +128,11 @@ def test_the_linear_model_explains_the_pilots_and_has_its_adjoints(link):
     assert max(relative_error(*pair) for pair in pairs(channel, observation)) < 1e-4
     with pytest.raises(ValueError, match="one channel"):
         jaxmc.linear_model(drawn[1])
+
+
+@pytest.mark.parametrize("name", ["lista", "lamp", "module"])
+def test_stored_modules_give_the_estimates_that_they_gave(name):
+    model = jaxmc.load_model(SAMPLES / f"{name}.npz", like=Gain(1) if name == "module" else None)
+    with np.load(SAMPLES / "module_estimates.npz") as stored:
+        found = model(jaxmc.Observation(stored["values"], stored["mask"], 0.01))
+        assert relative_error(found, stored[name]) < 1e-4
