@@ -53,7 +53,9 @@ $(MODELS)/%.npz: training/%.toml | $(INSTALLED)
 
 $(MODELS)/wideband-1.npz: $(MODELS)/adaptive.npz
 
-$(addprefix $(MODELS)/,fast.npz scattered.npz wideband.npz): $(MODELS)/%.npz: training/%-2.toml $(MODELS)/%-1.npz
+TWO_STAGES := unrolled schedule fast scattered wideband
+
+$(TWO_STAGES:%=$(MODELS)/%.npz): $(MODELS)/%.npz: training/%-2.toml $(MODELS)/%-1.npz
 	$(BIN)/jaxmc train $< --out $@
 
 $(MODELS)/gate.npz: training/train_gate.py $(addprefix $(MODELS)/,adaptive.npz scattered.npz wideband.npz)

@@ -62,6 +62,9 @@ _CURVES = "nmse_vs_snr", "nmse_vs_iteration", "spectral_efficiency"
 JOBS = [
     _table("accuracy", f"accuracy.py --out {{out}}/accuracy.csv {_FILES}", _CHANNELS),
     _table("unrolled", f"unrolled.py --out {{out}}/unrolled.csv {_FILES}", _CHANNELS),
+    _part("learned_cdl", "shipped"),
+    _part("learned_cdl", "trained"),
+    _table("from_pilots", "from_pilots.py --out {out}/from_pilots.csv"),
     _study("paper", "reproduce", *[(*_CURVES, "nmse_vs_paths")] * 2),
     _study(
         "comparison",

@@ -32,6 +32,21 @@ def test_schedule_leads_constant_where_it_was_trained():
     assert gains("schedule", "constant", pilots=800, snr_db=20, realizations=40).min() > 1
 
 
+@pytest.mark.parametrize(
+    "link", [{"pilots": 800}, {"rx": 16, "tx": 32, "model": "cdl-c", "pilots": 160}]
+)
+def test_no_layer_is_much_worse_than_zero(link):
+    rows = jaxmc.evaluate("schedule,unrolled", **link, snr_db=20, realizations=12, seed=78).rows
+    assert max(max(row["nmse_db_by_iteration"]) for row in rows) < 1
+
+
+@pytest.mark.parametrize("model", ["cdl-b", "cdl-d"])
+@pytest.mark.parametrize("method", ["schedule", "unrolled"])
+def test_on_cdl_the_learned_keep_up_with_the_paper(method, model):
+    link = {"rx": 16, "tx": 32, "model": model, "pilots": 160, "realizations": 40}
+    assert gains(method, "paper", snr_db=(0, 20), **link).min() > -0.5
+
+
 def test_constant_is_nowhere_behind_its_start():
     assert gains("constant", "paper-20", **GRID).min() > 0
 

@@ -298,14 +298,16 @@ def test_fine_tuning_starts_from_a_shipped_model_and_improves_it(tmp_path):
 
 @pytest.mark.parametrize(
     "stage",
-    ["unrolled", "constant", "paper-tuned", "adaptive", "fast-2", "scattered-2", "wideband-2"],
+    ["constant", "paper-tuned", "adaptive"]
+    + [f"{name}-2" for name in ("unrolled", "schedule", "fast", "scattered", "wideband")],
 )
 def test_shipped_models_were_made_by_their_recipes(stage):
     name = stage.removesuffix("-2")
     recipe = Recipe.load(Path(__file__).parents[2] / "training" / f"{stage}.toml", {})
-    # The shipped files name their first stage by the name of the model.
-    start = recipe.start and Path(recipe.start).name.removesuffix("-1.npz")
-    assert jaxmc.load_model(name).recipe == _recorded(recipe) | {"start": start}
+    expected = _recorded(recipe)
+    if name in ("fast", "scattered", "wideband"):  # they name their first stage as the model
+        expected["start"] = expected["start"].removesuffix("-1.npz")
+    assert jaxmc.load_model(name).recipe == expected
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
