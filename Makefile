@@ -44,7 +44,7 @@ results: $(INSTALLED)
 
 # Every shipped weight, from scratch, in about five hours on two cores. An interrupted run resumes.
 MODELS := out/models
-SHIPPED := unrolled schedule constant paper-tuned adaptive fast scattered wideband gate
+SHIPPED := unrolled schedule constant paper-tuned adaptive fast scattered wideband gaussian gate
 
 models: $(SHIPPED:%=$(MODELS)/%.npz)
 
@@ -53,12 +53,12 @@ $(MODELS)/%.npz: training/%.toml | $(INSTALLED)
 
 $(MODELS)/wideband-1.npz: $(MODELS)/adaptive.npz
 
-TWO_STAGES := unrolled schedule fast scattered wideband
+TWO_STAGES := gaussian unrolled schedule fast scattered wideband
 
 $(TWO_STAGES:%=$(MODELS)/%.npz): $(MODELS)/%.npz: training/%-2.toml $(MODELS)/%-1.npz
 	$(BIN)/jaxmc train $< --out $@
 
-$(MODELS)/gate.npz: training/train_gate.py $(addprefix $(MODELS)/,adaptive.npz scattered.npz wideband.npz)
+$(MODELS)/gate.npz: training/train_gate.py $(addprefix $(MODELS)/,scattered.npz wideband.npz gaussian.npz)
 	$(BIN)/python $< $@ --networks $(MODELS)
 
 $(BIN)/python:

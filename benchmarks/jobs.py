@@ -100,7 +100,11 @@ JOBS = [
     ),
     _table("sionna/pusch", "pusch.py --out {out}", _SIONNA, "pusch.png"),
     _table("tr38901", "tr38901.py --out {out}/tr38901.csv"),
-    _table("robustness", "robustness.py --first 2000 --out {out}/robustness.csv"),
+    *(
+        _table(f"posterior/{name}", f"posterior.py {name} --out {{out}}")
+        for name in ("learned", "slots", "below_noise")
+    ),
+    _table("robustness", "robustness.py --first 3000 --out {out}/robustness.csv"),
     _with(_timed("estimates", (), "accuracy_vs_time.png"), "--sides 32 64 256"),
     _timed("clustered", _CHANNELS),
     _timed("beams"),

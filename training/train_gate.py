@@ -19,7 +19,6 @@ from jaxmc.estimators.auto.faults import evident_faults
 from jaxmc.estimators.auto.gate import GATE_LAYOUT, network_route
 from jaxmc.estimators.networks.perceptron import Perceptron, Weights, initial_weights
 from jaxmc.estimators.outputs import Route
-from jaxmc.estimators.setting import Candidate
 from jaxmc.estimators.stages import stage
 from jaxmc.learning.archive import write_archive
 from jaxmc.learning.examples import draw_example, example_key
@@ -30,7 +29,7 @@ from jaxmc.simulation.scenario import Scenario, geometry_of
 
 STREAM = 0xFFFF_0007
 # In dB, what the other routes must gain to be worth their time.
-PRICES = {Route.PATHS: 0.2, Route.POSTERIOR: 1.0, Route.FUSION: 1.0}
+PRICES = {Route.PATHS: 0.2, Route.POSTERIOR: 1.0}
 # A prediction that is more than this much too good also sends a channel on.
 OVERCONFIDENT_DB = 3.5
 HIDDEN_SHARE, MISSTATED_SHARE = 0.15, 0.2
@@ -97,16 +96,17 @@ def draw_case(auto: Auto, scenario: Scenario, spans: Any, place: np.ndarray) -> 
     if not diagnosis.coarse or diagnosis.faults.new:
         return Case(np.zeros(GATE_LAYOUT["first/kernel"].shape[0], np.float32), np.float32(np.nan))
 
-    def error_db(found: Candidate) -> float:
-        missed = np.ravel(found.matrix) * float(diagnosis.setting.scale) - channel.ravel()
+    def error_db(estimate: Array) -> float:
+        missed = np.ravel(estimate) - channel.ravel()
         return float(20 * np.log10(np.linalg.norm(missed) / np.linalg.norm(channel.ravel())))
 
     alone, _, inputs = network_route(
-        routes.cluster_network, routes.gate, routes.observation, diagnosis, geometry
+        routes.network, routes.gate, routes.observation, diagnosis, geometry
     )
-    other = routes.by_paths_or_fusion(diagnosis)
-    gain_db = error_db(alone) - error_db(other.candidate) - PRICES[Route(int(other.route))]
-    too_good = error_db(alone) - 10 * math.log10(alone.error) - OVERCONFIDENT_DB
+    own_db = error_db(np.asarray(alone.matrix) * float(diagnosis.setting.scale))
+    other = routes.by_evidence(routes.solver(diagnosis.faults), diagnosis.faults)
+    gain_db = own_db - error_db(other.outputs.estimate) - PRICES[Route(int(other.route))]
+    too_good = own_db - 10 * math.log10(alone.error) - OVERCONFIDENT_DB
     return Case(inputs, np.float32(max(gain_db, too_good)))
 
 
@@ -162,9 +162,9 @@ def main() -> None:
     parser.add_argument("--cases", type=Path, help="keep the simulated cases in this .npz file")
     parser.add_argument("--networks", type=Path, default=SHIPPED_FOLDER, help="their folder")
     options = parser.parse_args()
-    names = "adaptive", "scattered", "wideband"
-    networks = (load_model(options.networks / f"{name}.npz") for name in names)
-    auto = jax.device_put(Auto(*networks, gate=initial_weights(GATE_LAYOUT, seed=0)))  # type: ignore[misc]
+    names = "scattered", "wideband", "gaussian"
+    clusters, bands, posterior = (load_model(options.networks / f"{name}.npz") for name in names)
+    auto = jax.device_put(Auto(clusters, bands, initial_weights(GATE_LAYOUT, 0), posterior.weights))
     if options.cases and options.cases.exists():
         cases = Case(**np.load(options.cases))
     else:

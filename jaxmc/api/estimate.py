@@ -18,14 +18,17 @@ from jaxmc.api.ports import joined_details
 from jaxmc.api.progress import progress_line
 from jaxmc.api.running import Take, call_in_chunks, run_estimator
 from jaxmc.estimators.base import Estimator
-from jaxmc.estimators.gaussian.gaussian import expected_nmse_db
+from jaxmc.estimators.evidence import nmse_under
+from jaxmc.estimators.gaussian.gaussian import posterior_of
 from jaxmc.estimators.outputs import Findings, Offsets, Outputs, Route
-from jaxmc.estimators.stages import compiling_for
+from jaxmc.estimators.stages import compiling_for, stage
+from jaxmc.learning.storage import load_model
 from jaxmc.link.checks import check_choice
 from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Geometry, Link
 from jaxmc.link.grid import GridObservation, is_grid, link_for
+from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.offsets import OffsetNames
 from jaxmc.link.paths import Paths
@@ -46,8 +49,8 @@ class Details:
         estimate: As `estimate` returns it.
         predicted_nmse_db: Per channel, from the observation alone. NaN where every observed
             value is zero. From auto, gridless, gaussian, sites and adaptive models.
-        noise_var: Per channel: the one given, or else the method's own estimate. Where auto
-            warns that the given one is wrong, it is auto's.
+        noise_var: Per channel, the one that was used. That is the given one, unless there was none
+            or the pilots contradict it.
         paths: The path fit of auto and gridless, strongest first.
         error_var: With `predicted_nmse_db`, the predicted variance of each entry's error, in the
             estimate's units squared. It broadcasts to the estimate.
@@ -78,7 +81,7 @@ class Details:
 
     @property
     def route(self) -> np.ndarray | None:
-        """From auto, per channel: "paths", "network", "posterior" or "fusion"; or "site"."""
+        """From auto, per channel: "paths", "network" or "posterior"; or "site"."""
         names = np.array([route.name.lower() for route in Route])
         return None if self._route is None else names[np.asarray(self._route)]
 
@@ -191,18 +194,20 @@ def estimated(
     if factors is not None:
         outputs = _with_scale(outputs, factors)
     with compiling_for(batch.count, geometry.entries):
-        overruled = warnings.about_outputs(outputs, batch, geometry)
+        warnings.about_outputs(outputs, batch, geometry)
 
     def finish(array: np.ndarray) -> Any:
         array = array.reshape(batch.batch + array.shape[1:])
         return jax.device_put(array) if x64 or precision == "single" else array
 
     with np.errstate(over="ignore"):
-        return jax.tree.map(finish, _details(outputs, batch, names, overruled))
+        return jax.tree.map(
+            finish, _details(outputs, batch, names, getattr(built_in, "_staged", False))
+        )
 
 
 def _details(
-    outputs: Outputs, batch: CheckedBatch, names: tuple[str, ...], overruled: np.ndarray
+    outputs: Outputs, batch: CheckedBatch, names: tuple[str, ...], doubts_noise: bool
 ) -> Details:
     if names == ("estimate",):
         return Details(outputs.estimate)
@@ -210,7 +215,9 @@ def _details(
         outputs.predicted_nmse_db[batch.amplitude == 0] = np.nan
     noise_var = outputs.noise_var
     if batch.noise_var is not None:
-        noise_var = np.where(overruled, noise_var if overruled.any() else 0, batch.noise_var)
+        used = noise_var if doubts_noise and noise_var is not None else batch.noise_var
+        # The given figure itself, where only rounding has changed it.
+        noise_var = np.where(np.isclose(used, batch.noise_var, 1e-3, 0), batch.noise_var, used)
     found = {} if outputs.findings is None else _findings(outputs.findings, batch)
     found["offsets"] = outputs.offsets
     if "error_var" in names:
@@ -239,8 +246,9 @@ def _audit_predictions(outputs: Outputs, take: Take, geometry: Geometry) -> None
         return
     doubtful = np.flatnonzero(outputs.gaps.unusual)
     if doubtful.size:
+        weights = load_model("gaussian").weights
         expected = map_each(
-            lambda pair: expected_nmse_db(pair[0], pair[1], geometry),
+            lambda pair: _nmse_db_under(posterior_of(weights, pair[1], geometry), pair[0]),
             lambda numbers: (outputs.estimate[doubtful[numbers]], take(doubtful[numbers])),
             doubtful.size,
         )
@@ -248,6 +256,12 @@ def _audit_predictions(outputs: Outputs, take: Take, geometry: Geometry) -> None
         if not is_grid(take(doubtful[:1])):
             expected = np.fmax(outputs.predicted_nmse_db[doubtful], expected)
         outputs.predicted_nmse_db[doubtful] = expected
+
+
+@stage
+def _nmse_db_under(posterior: Outputs, estimate: Array) -> Array:
+    error = 10 ** (posterior.predicted_nmse_db / 10)
+    return decibels(nmse_under(posterior.estimate, error, estimate))
 
 
 def _rescaling(batch: CheckedBatch, function: Callback, dtype: Any) -> np.ndarray | None:

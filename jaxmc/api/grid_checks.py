@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxmc.api.batch import CheckedBatch
-from jaxmc.estimators.gaussian.beamwise.beamwise import surveyed
 from jaxmc.estimators.gaussian.beamwise.samples import may_be_whole
 from jaxmc.estimators.gaussian.beamwise.survey import Survey
+from jaxmc.estimators.gaussian.gaussian import surveyed
 from jaxmc.estimators.setting import with_noise_flag
 from jaxmc.link.grid import is_grid
 

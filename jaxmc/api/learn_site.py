@@ -7,31 +7,23 @@ import jax
 import numpy as np
 
 from jaxmc.api.batch import CheckedBatch
-from jaxmc.api.learn_beams import BeamLearner
+from jaxmc.api.site_learners import MOST_CHANNELS, Learner, learners_for
 from jaxmc.api.warnings import warn
-from jaxmc.estimators.auto.auto import best_result
-from jaxmc.estimators.gaussian.gaussian import BLUR, OVERSAMPLING
-from jaxmc.estimators.gaussian.shared_spectrum import Atoms, Tally, choices_of_atoms, tally
 from jaxmc.estimators.offsets.compensated import check_offsets, first_fit
 from jaxmc.estimators.offsets.removal import without_offsets
-from jaxmc.estimators.setting import prepare
 from jaxmc.learning.site import Site
 from jaxmc.learning.storage import shipped_auto
 from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Link
-from jaxmc.link.geometry.scan import AngleGrid
-from jaxmc.link.observation import AnyObservation, BeamObservation, through_beams
+from jaxmc.link.observation import AnyObservation, through_beams
 from jaxmc.link.offsets import OffsetNames, offset_names
 from jaxmc.runtime.chunks import map_each
 from jaxmc.runtime.mappings import make_room
 
 # Pilots are held out until the check, and count in the last rounds.
 _ROUNDS_BEFORE, _ROUNDS_AFTER = 12, 3
-_MOST_CHANNELS, _CHECKED_CHANNELS, _HELD_OUT = 4096, 32, 8  # one pilot in 8
 _TRIAL_ROUNDS = 3  # in which two polarisations are tried both as they are and turned
-_EARLY_CHANNELS = 200  # enough to shape the spectrum in the rounds before the check
-_BLOCK_ATOMS = 2**21
 
 
 def learn_site(
@@ -59,16 +51,14 @@ def learn_site(
         batch = CheckedBatch(_steadied(batch, names), link)
     rounds = _ROUNDS_BEFORE + _ROUNDS_AFTER
     with jax.enable_x64(False):
-        learners: list[Any] = [BeamLearner.of(batch)]
-        if learners[0] is None:
-            learners = [_Learner(batch, atoms) for atoms in choices_of_atoms(batch.geometry)]
+        learners = learners_for(batch)
         learner = learners[0]
         report: dict[str, Any] = {"channels": len(learner.live)}
         for number in range(rounds):
             if number == _ROUNDS_BEFORE:
                 report |= _check(learner)
-            errors = [each.improve(number, number < _ROUNDS_BEFORE) for each in learners]
-            learner = learners[int(np.argmin(errors))]
+            freedom = [each.improve(number, number < _ROUNDS_BEFORE) for each in learners]
+            learner = learners[int(np.argmin(freedom))]
             if number + 1 == _TRIAL_ROUNDS:
                 learners = [learner]
             if progress:
@@ -78,12 +68,14 @@ def learn_site(
     return learner.site(report)
 
 
-def _check(learner: "_Learner | BeamLearner") -> dict[str, float | None]:
+def _check(learner: Learner) -> dict[str, float | None]:
     """The errors with which the site and `auto` predict the held-out pilots, noise included."""
 
     def errors(channel: Any) -> np.ndarray:
         whole = learner.batch.channel(channel)
-        *estimates, held = learner.held_out_estimates(channel)
+        kept, held = learner.split(channel)
+        methods = learner.site({}), shipped_auto()
+        estimates = (x._estimate(kept, learner.geometry, ("estimate",)).estimate for x in methods)
         residuals = [whole.values - np.asarray(through_beams(h, whole)) for h in estimates]
         return np.array([(np.abs(x[held]) ** 2).sum() for x in (*residuals, whole.values)])
 
@@ -98,7 +90,7 @@ def _check(learner: "_Learner | BeamLearner") -> dict[str, float | None]:
 
 def _steadied(batch: CheckedBatch, offsets: tuple[str, ...]) -> AnyObservation:
     check_offsets(offsets, batch.observation, batch.geometry)
-    live = batch.live_channels(_MOST_CHANNELS)
+    live = batch.live_channels(MOST_CHANNELS)
 
     def steady(one: AnyObservation) -> AnyObservation:
         factors = first_fit(one, batch.geometry, offsets).fitted.factors
@@ -106,73 +98,3 @@ def _steadied(batch: CheckedBatch, offsets: tuple[str, ...]) -> AnyObservation:
 
     with jax.enable_x64(False):
         return map_each(steady, lambda numbers: batch.take_scaled(live[numbers]), len(live))
-
-
-class _Learner:
-    def __init__(self, batch: CheckedBatch, atoms: Atoms) -> None:
-        self.batch, self.geometry = batch, batch.geometry
-        self.atoms, self.grid = atoms, AngleGrid(self.geometry, atoms.oversampling)
-        self.live = batch.live_channels(_MOST_CHANNELS)
-        self.checked = batch.live_channels(_CHECKED_CHANNELS, among=self.live)
-        self.spectrum = np.full(self.grid.size, 1 / self.grid.size, np.float32)
-        self.noise = np.full(len(self.live), 0.1, np.float32)
-        self.visited = np.zeros(len(self.live), bool)
-        self.blur = jax.jit(lambda energy: self.grid.blur(energy, BLUR / OVERSAMPLING))
-
-    def improve(self, number: int, holding_out: bool) -> float:
-        """Update the spectrum, and return the error that the old one left."""
-
-        def of_one(place: Any) -> Tally:
-            one = self.batch.channel(self.live[place])
-            if holding_out and self.live[place] in self.checked:
-                one = _split(one, self.live[place])[0]
-            seed = np.uint32(number * len(self.live) + place)
-            setting, noise = prepare(one, self.geometry), self.noise[place]
-            return tally(self.spectrum, setting, self.geometry, noise, seed, atoms=self.atoms)
-
-        found, expected = np.zeros((2, self.grid.size))
-        error = 0.0
-        stride = max(1, len(self.live) // _EARLY_CHANNELS) if holding_out else 1
-        used = np.arange(0, len(self.live), stride)
-        blocks = min(len(used), -(-len(used) * self.grid.size // _BLOCK_ATOMS))
-        for places in np.array_split(used, blocks):
-            part = map_each(of_one, places.__getitem__, len(places))
-            found += part.found.sum(axis=0)
-            expected += part.expected.sum(axis=0)
-            error += float(part.error.sum())
-            self.noise[places], self.visited[places] = part.noise_var, True
-        self.noise[~self.visited] = np.median(self.noise[self.visited])
-        # Few channels cannot fill a fine grid, so neighbouring directions lend them weight.
-        lent = min(1, 3 / len(self.live))
-        found, expected, spectrum = (
-            (1 - lent) * x + lent * np.asarray(self.blur(x.astype(np.float32)))
-            for x in (found, expected, self.spectrum)
-        )
-        slack = 1e-3 * spectrum * expected.sum() + 1e-30
-        spectrum = spectrum * (found + slack) / (expected + slack)
-        self.spectrum = (spectrum / spectrum.sum() + 1e-6 / len(spectrum)).astype(np.float32)
-        return error
-
-    def site(self, report: dict[str, Any]) -> Site:
-        return Site._of(self.spectrum, shipped_auto(), self.geometry, self.atoms, report)
-
-    def held_out_estimates(self, channel: int) -> tuple[Any, Any, np.ndarray]:
-        """The site's and `auto`'s, without some of the pilots, and where those are."""
-        kept, held = _split(self.batch.channel(channel), channel)
-        own = best_result(shipped_auto()._routes(kept, self.geometry))
-        helped, alone = (x.outputs(self.geometry) for x in (self.site({})._improved(own), own))
-        return helped.estimate, alone.estimate, held
-
-
-def _split(one: AnyObservation, seed: int) -> tuple[AnyObservation, np.ndarray]:
-    """The observation without some of its pilots, and where those are."""
-    rng, shape = np.random.default_rng(seed), one.values.shape
-    observed = np.broadcast_to(True if one.mask is None else one.mask, shape)
-    if isinstance(one, BeamObservation) and not one.paired and np.shape(one.mask) != shape:
-        # Whole beams, so that the rest are still all pairs of two sets.
-        name, axis = ("combiner", -2) if one.precoder is None else ("precoder", -1)
-        kept = rng.permutation(shape[axis]) >= min(-(-shape[axis] // _HELD_OUT), shape[axis] - 1)
-        held = observed & ~(kept if axis == -1 else kept[:, None])
-        return one._replace(values=one.values * ~held, **{name: getattr(one, name) * kept}), held
-    held = observed & (rng.integers(_HELD_OUT, size=shape) == 0)
-    return one._replace(values=one.values * ~held, mask=observed & ~held), held

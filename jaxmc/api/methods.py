@@ -16,7 +16,6 @@ from jaxmc.estimators.baselines.svt import SVT, TunedSVT
 from jaxmc.estimators.baselines.tssr import TSSR
 from jaxmc.estimators.baselines.vamp import VAMP
 from jaxmc.estimators.baselines.wiener import Wiener
-from jaxmc.estimators.gaussian.gaussian import Gaussian
 from jaxmc.estimators.offsets.compensated import Compensated
 from jaxmc.estimators.paths.gridless import Gridless
 from jaxmc.learning.storage import load_model, shipped_auto
@@ -34,14 +33,13 @@ def _at_any_scale(name: str) -> Estimator:
     return dataclasses.replace(load_model(name), _any_scale=True)
 
 
-_LEARNED = "adaptive", "scattered", "wideband", "fast", "unrolled"
+_LEARNED = "gaussian", "adaptive", "scattered", "wideband", "fast", "unrolled"
 _TUNED = "schedule", "constant", "paper-tuned"
 _NAMED: dict[str, Callable[[], Estimator]] = {
     "auto": shipped_auto,
     "gridless": Gridless,
     "nomp": Gridless,
-    "gaussian": Gaussian,
-    "sbl": lambda: _NAMED["gaussian"](),
+    "sbl": functools.partial(load_model, "gaussian"),
     **{name: functools.partial(load_model, name) for name in _LEARNED},
     "paper": functools.partial(ADMM, _any_scale=True),
     **{name: functools.partial(_at_any_scale, name) for name in _TUNED},

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.api.methods import Callback
-from jaxmc.estimators.auto.auto import Auto, by_shortcuts
+from jaxmc.estimators.auto.auto import Auto, quick_exits
+from jaxmc.estimators.auto.faults import evident_faults
 from jaxmc.estimators.base import Estimator, Names, run
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import with_kept_trace
@@ -68,8 +69,8 @@ def _shortcuts(auto: Auto, chunk: Any, geometry: Geometry, names: Names) -> tupl
 def _shortcut(
     auto: Auto, one: AnyObservation, geometry: Geometry, *, names: Names
 ) -> tuple[Outputs, Any]:
-    result, done = by_shortcuts(auto._routes(one, geometry, names))
-    return result.outputs(geometry).only(names), done
+    result, done = quick_exits(auto._routes(one, geometry, names), evident_faults(one, geometry))
+    return result.reported().only(names), done
 
 
 def _outputs(estimator: Estimator, observation: Any, names: Names) -> Outputs:

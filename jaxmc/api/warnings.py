@@ -28,10 +28,8 @@ _MISFITS = {
     Misfit.UNEXPLAINED: "No model fits the pilots of {}, though they stand far above the stated "
     "noise, so only what was measured is estimated. Either the scattering is too rich for so few "
     "pilots, or the axes, the arrays, the beams or noise_var are not as stated.",
-    Misfit.NOISE_OR_SCATTERING: "In the pilots of {}, noise and rich scattering look alike, so the "
-    "estimate may be mostly noise, and its predicted error is a guess. Give noise_var.",
-    Misfit.NOISE_UNSEEN: "In the pilots of {}, noise and rich scattering look alike, so the noise "
-    "and the predicted error are guesses. Give noise_var.",
+    Misfit.NOISE_OR_SCATTERING: "In the pilots of {}, noise and rich scattering look alike, so "
+    "they were taken for noise, and the estimate shrinks towards zero. Give noise_var.",
     Misfit.DISTORTED: "No model fits the pilots of {}: what is left grows with the signal, as "
     "under clipping, phase noise or a drifting gain. The predicted error counts it.",
     Misfit.BEYOND_REACH: "No model fits the pilots of {}: what is left is not noise. The channel "
@@ -79,13 +77,10 @@ def about_rank(sufficient: np.ndarray | None) -> None:
         )
 
 
-def about_outputs(outputs: Outputs, batch: CheckedBatch, geometry: Geometry) -> np.ndarray:
-    """Warn, and return the channels whose stated noise was reported as wrong.
-
-    Where the pilots were described wrongly, this also raises the predictions.
-    """
+def about_outputs(outputs: Outputs, batch: CheckedBatch, geometry: Geometry) -> None:
+    """Where the pilots were described wrongly, this also raises the predictions."""
     about_rank(outputs.rank_sufficient)
-    messages, overruled = list[str](), np.zeros(batch.count, bool)
+    messages = list[str]()
     if is_plain_grid(batch):
         messages += of_grid(batch)
     elif outputs.gaps is not None:
@@ -110,7 +105,6 @@ def about_outputs(outputs: Outputs, batch: CheckedBatch, geometry: Geometry) -> 
     messages += _of_unseen_turn(outputs, batch)
     for message in messages:
         warn(message)
-    return overruled
 
 
 def _of_unseen_turn(outputs: Outputs, batch: CheckedBatch) -> Iterator[str]:

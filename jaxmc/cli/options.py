@@ -126,8 +126,8 @@ LINK = {
         str,
         "NAME",
         "Channel model: paths (the paper's, and the default), clustered, gaussian, mixed, "
-        "scattered, authors (that of the authors' program), or 3GPP's cdl-a to cdl-e and tdl-a "
-        "to tdl-e.",
+        "scattered, varied, authors (that of the authors' program), or 3GPP's cdl-a to cdl-e and "
+        "tdl-a to tdl-e.",
     ),
     "element_pattern": optional(
         str, "NAME", "Of a CDL: isotropic (the default), sector at the station, or sector-both."

@@ -20,12 +20,13 @@ _TRAINING = {
         "NAME",
         "unrolled (the default: a network sets rho, tau_H and tau_S in each layer), schedule "
         "(three numbers for each layer), constant (one triple for all layers), adaptive "
-        "(the extended step, steered by a network), lista or lamp.",
+        "(the extended step, steered by a network), posterior (the update of gaussian), lista "
+        "or lamp.",
     ),
     "start": optional(
-        str, "MODEL", "Fine-tune a model file, or the shipped adaptive, fast or unrolled."
+        str, "MODEL", "Fine-tune a model file, or the shipped adaptive, fast, gaussian or unrolled."
     ),
-    "layers": optional(int, "K", "Layers. Default: 20."),
+    "layers": optional(int, "K", "Layers. Default: 20, or 5 rounds for posterior."),
     "rank": optional(int, "R", "Track a subspace of this size. Default: the full decomposition."),
     "steps": optional(int, "N", "Optimiser steps. Default: 1200."),
     "batch": optional(int, "N", "Draws in each step. Default: 4."),
@@ -33,7 +34,7 @@ _TRAINING = {
         float,
         "RATE",
         "Adam's peak rate. Default: 0.1 for unrolled, schedule and lista, 0.03 for constant and "
-        "lamp, and 0.003 for adaptive; a quarter of that with --start.",
+        "lamp, and 0.003 for adaptive and posterior; a quarter of that with --start.",
     ),
     "layer_weight": optional(
         float, "W", "Of the mean loss over all layers. Default: 0.3 for lista and lamp, or else 0."

@@ -1,89 +1,71 @@
-"""How well an estimate would predict a pilot that it had not seen.
+"""The one measure by which models of the same pilots are compared: their evidence, in nats.
 
-This is generalised cross-validation (Craven and Wahba, Numerische Mathematik, 1979): the residual,
-enlarged by the share of the pilots that the fit has used up. It needs no noise variance, and costs
-a second run of the estimator where real hold-out would cost pilots.
+It is the logarithm of the pilots' probability under a model, with the model's parameters
+integrated out (MacKay, Neural Computation, 1992), over their probability as noise alone.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmc.estimators.setting import Candidate, Setting
-from jaxmc.prox.linalg import energy, scaled, total
+from jaxmc.estimators.stages import stage
+from jaxmc.prox.linalg import energy, peak, scaled
 
-# The probe's size over the residual's, and the least that single precision resolves.
-_PROBE, _SMALLEST_PROBE = 0.3, 1e-3
-
-
-class Evidence(NamedTuple):
-    """Of one estimate at unit power."""
-
-    residual: Array  # each pilot's, had it been left out
-    level: Array  # the mean power of that: the noise, and the error where no pilot looks
-    load: Array  # degrees of freedom per pilot
+# What a model pays for a noise variance other than the stated one, and more for each factor of e.
+_MISSTATED, _FARTHER = 6.0, 2.0
+# Each evidence is an approximation, so only this many nats make one model e times as likely.
+_ROUGHNESS = 2.0
 
 
-def probed(estimator: Callable[[Setting], Candidate], setting: Setting) -> Candidate:
-    """An estimate with its degrees of freedom: how far it follows a small change of the pilots."""
-    problem = setting.problem
-    probe = problem.sensing.probe(0)
+class Stated(NamedTuple):
+    """The user's noise variance, at unit power. It is a hint, which the pilots may overrule."""
 
-    def run(size: Array, _: None) -> tuple[Array, tuple[Candidate, Array, Array]]:
-        moved = problem._replace(values=problem.values + scaled(probe, size))
-        found = estimator(setting._replace(problem=moved))
-        left = jnp.sqrt(moved.misfit(found.matrix)) + 1e-20
-        return _PROBE * left + _SMALLEST_PROBE, (found, size, left)
-
-    both, sizes, left = jax.lax.scan(run, jnp.zeros_like(setting.scale), length=2)[1]
-    followed = scaled(problem.sensing.forward(both.matrix[1] - both.matrix[0]), 1 / sizes[1])
-    spare = jnp.vdot(probe, probe - followed).real
-    # One probe is a noisy count, and too low a count would pass an overfit for a good fit.
-    doubt = 0.5 * jnp.sqrt(jnp.minimum(energy(followed), energy(probe - followed)))
-    # A probe that changed how closely the estimator fits has overstated what it leaves free.
-    spare = jnp.maximum(spare - doubt, 0.87 * spare) * jnp.minimum(1.2 * left[0] / left[1], 1)
-    freedom = jnp.clip(setting.pilots - spare, 1e-3, setting.pilots)
-    return jax.tree.map(lambda pair: pair[0], both)._replace(freedom=freedom)
+    noise_var: Array
+    known: Array
 
 
-def evidence_for(candidate: Candidate, setting: Setting, even: ArrayLike = False) -> Evidence:
-    """A pilot through stronger beams takes more of the load, unless the estimator is `even`."""
-    values, sensing, _ = setting.problem
-    # A fit that leaves next to nothing of each pilot leaves mostly rounding.
-    load = jnp.minimum(
-        candidate.freedom / setting.pilots + 1e-4 * (candidate.freedom > 0), 1 - 1e-6
-    )
-    energies = jnp.where(even, 1, sensing.energies)
+def evidence_of(log_likelihood: Array, noise_var: Array, pilots: Array, stated: Stated) -> Array:
+    """From a model's log-likelihood over that of white noise, and the noise that it takes."""
 
-    def improve(_: Array, odds: Array) -> Array:
-        spare = total(sensing.observed / (1 + odds * energies)) / setting.pilots
-        return odds * load / jnp.maximum(1 - spare, 1e-6) * spare / (1 - load)
+    def price(taken: Array | float) -> Array:
+        ratio = (taken + 1e-9) / (stated.noise_var + 1e-9)
+        by_chance = pilots * (ratio - 1 - jnp.log(ratio))
+        return stated.known * jnp.minimum(by_chance, _MISSTATED + _FARTHER * abs(jnp.log(ratio)))
 
-    odds = jax.lax.fori_loop(0, 4, improve, load / (1 - load))
-    left = values - sensing.forward(candidate.matrix)
-    residual = scaled(left, 1 + odds * energies)
-    level = energy(residual) / setting.pilots + 1e-30
-    # Shrinkage follows the largest values most, which this misses. Stein's unbiased estimate of the
-    # error at the pilots themselves does not, and bounds the level from below.
-    least = jnp.maximum(energy(left) / setting.pilots + 2 * setting.noise_var * load, level)
-    return Evidence(scaled(residual, jnp.sqrt(least / level)), least, load)
+    evidence = log_likelihood - price(noise_var) + price(1.0)
+    return jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
 
 
-def unseen_error(evidence: Evidence, noise_var: Array, setting: Setting) -> Array:
-    """The error's power at a pilot that was left out.
-
-    It is the level less the noise. Where chance hides that, it is the noise that the fit took up.
-    """
-    _, level, load = evidence
-    shown = level * (1 - 0.5 / jnp.sqrt(setting.pilots)) - noise_var
-    return jnp.maximum(shown, jnp.minimum(level * load, level - jnp.minimum(noise_var, level) / 2))
+def fitted_likelihood(noise_var: Array, occam: Array, pilots: Array) -> Array:
+    """Laplace's approximation. `occam` sums the parameters' log(prior / posterior variance)."""
+    return -pilots * jnp.log(noise_var + 1e-30) - occam
 
 
-def whole_error(unseen: Array, noise_var: Array, setting: Setting, reach: Array | float) -> Array:
-    """The error's power over the channel. Far from the pilots it is `reach` times `unseen`."""
-    seen, sampling = unseen * noise_var / (unseen + noise_var + 1e-30), setting.coverage.sampling
-    return sampling * seen + (1 - sampling) * unseen * reach
+class Verdict(NamedTuple):
+    best: Array  # the number of the model with the most evidence
+    kept: Array  # 1, or 0 if noise alone has more
+    error: Array  # the NMSE of its estimate times that, over all the models that may be right
+
+
+@stage
+def weighed(estimates: list[Array], errors: list[Array], evidence: list[Array]) -> Verdict:
+    """Choose among models, from the estimate and the predicted NMSE of each."""
+    estimates, errors, evidence = jax.lax.stop_gradient((estimates, errors, evidence))
+    nats = jnp.stack([*evidence, jnp.zeros_like(evidence[0])])
+    best, kept = jnp.argmax(nats[:-1]), (nats[:-1].max() > 0).astype(nats.dtype)
+    chosen = scaled(jnp.stack(estimates)[best], kept)
+    each = (nmse_under(*model, chosen) for model in zip(estimates, errors, strict=True))
+    # If all is noise, an estimate errs by as much as it claims to have found.
+    under = jnp.stack([*each, 1 + kept * (1 - jnp.stack(errors)[best]).clip(0)])
+    weights = jax.nn.softmax(nats / _ROUGHNESS)
+    return Verdict(best, kept, jnp.where(weights > 0, weights * under, 0).sum().clip(1 - kept))
+
+
+def nmse_under(mean: Array, error: Array, estimate: Array) -> Array:
+    """The NMSE of any estimate, if a model with this mean and this NMSE is right."""
+    unit = 1 / jnp.maximum(peak(mean.reshape(1, -1)), peak(estimate.reshape(1, -1)))
+    mean, estimate = scaled(mean, unit), scaled(estimate, unit)
+    apart = energy(estimate - mean) * jnp.maximum(1 - error, 0.01) / (energy(mean) + 1e-20)
+    return error + jnp.minimum(apart, 2) * (energy(mean) > 0)

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimators.evidence import evidence_of, fitted_likelihood
 from jaxmc.estimators.setting import Candidate, Setting
+from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
-from jaxmc.prox.linalg import adjoint, eigh, product, scaled
+from jaxmc.prox.linalg import adjoint, eigh, product, scaled, squared_modulus
 
 _MOST_MODES, _ITERATIONS = 12, 90
 
@@ -27,8 +29,12 @@ class _Factor(NamedTuple):
         return self.covariance + self.mean.conj()[:, :, None] * self.mean[:, None]
 
     @property
+    def variances(self) -> Array:
+        return jnp.diagonal(self.covariance, axis1=1, axis2=2).real
+
+    @property
     def energies(self) -> Array:
-        return jnp.diagonal(self.moments, axis1=1, axis2=2).real
+        return self.variances + squared_modulus(self.mean)
 
 
 def _inverses(matrices: Array) -> Array:
@@ -58,6 +64,7 @@ def _update(
     return new._replace(powers=powers / powers.mean())
 
 
+@stage
 def low_rank_estimate(setting: Setting, geometry: Geometry) -> Candidate:
     """For pilots that are entries."""
     values, sensing, _ = setting.problem
@@ -66,7 +73,9 @@ def low_rank_estimate(setting: Setting, geometry: Geometry) -> Candidate:
     if flipped := shape[0] < shape[1]:
         image, weights = adjoint(image), weights.T
     count = min(_MOST_MODES, *shape)
-    strengths, vectors = (x[..., -count:] for x in eigh(product(adjoint(image), image)))
+    strengths, vectors = (
+        x[..., -count:] for x in eigh(jax.lax.stop_gradient(product(adjoint(image), image)))
+    )
     modes = jnp.sqrt(
         jnp.maximum(strengths, 1e-6 * strengths[-1] + 1e-20) / (strengths.sum() + 1e-20)
     )
@@ -101,5 +110,12 @@ def low_rank_estimate(setting: Setting, geometry: Geometry) -> Candidate:
     right = certain(scaled(vectors, jnp.sqrt(modes * len(vectors))[None]))
     left = certain(jnp.zeros((len(image), count), image.dtype))
     start = left, right, modes, jnp.asarray(0.1, real)
-    left, right, _, noise_var = jax.lax.fori_loop(0, _ITERATIONS, iterate, start)
-    return Candidate(assess(left, right)[0], jnp.ones((), real), noise_var, jnp.zeros((), real))
+    left, right, modes, _ = jax.lax.fori_loop(0, _ITERATIONS, iterate, start)
+    variances = jnp.concatenate([f.variances / f.powers[:, None] for f in (left, right)])
+    undecided = jnp.clip(variances / modes[None], 1e-12, 1)
+    matrix, misfit = assess(left, right)
+    load = jnp.minimum((1 - undecided).sum() / setting.pilots, 0.9)
+    noise_var = misfit / (1 - load) + 1e-10
+    likelihood = fitted_likelihood(noise_var, -jnp.log(undecided).sum(), setting.pilots)
+    evidence = evidence_of(likelihood, noise_var, setting.pilots, setting.stated)
+    return Candidate(matrix, noise_var * load / (1 - load), noise_var, evidence)

@@ -15,8 +15,7 @@ class Route(enum.IntEnum):
     PATHS = 0
     NETWORK = 1
     POSTERIOR = 2
-    FUSION = 3
-    SITE = 4
+    SITE = 3
 
 
 class Misfit(enum.IntEnum):
@@ -26,8 +25,7 @@ class Misfit(enum.IntEnum):
     UNEXPLAINED = 1  # they stand far above the stated noise, and nothing predicts them
     NOISE_OR_SCATTERING = 2  # nothing predicts them, and no noise was stated
     DISTORTED = 3  # what is left grows with the signal
-    NOISE_UNSEEN = 4  # the error is mostly noise, whose level scattering hides
-    BEYOND_REACH = 5  # what is left is not white, and lies at no delay or Doppler shift in use
+    BEYOND_REACH = 4  # what is left is not white, and lies at no delay or Doppler shift in use
 
 
 class Findings(NamedTuple):

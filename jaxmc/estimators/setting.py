@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.base import delivered
+from jaxmc.estimators.evidence import Stated
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import stage
 from jaxmc.link.coverage import UNSEEN, Coverage, Gaps, comb_error, coverage_of, hidden_share
@@ -40,6 +41,10 @@ class Setting(NamedTuple):
         return jnp.where(self.known, self.problem.noise_var, 0)
 
     @property
+    def stated(self) -> Stated:
+        return Stated(self.noise_var, self.known)
+
+    @property
     def on_entries(self) -> bool:
         return self.problem.sensing.entrywise
 
@@ -57,7 +62,7 @@ class Candidate(NamedTuple):
     matrix: Array
     error: Array  # its predicted NMSE, as a ratio
     noise_var: Array  # the power that it takes for noise
-    freedom: Array  # the complex degrees of freedom that it takes from the pilots
+    evidence: Array  # in nats, over noise alone
 
 
 def with_noise_flag(observation: AnyObservation, geometry: Geometry) -> tuple[AnyObservation, Any]:

@@ -18,6 +18,7 @@ from jaxmc.files.errors import FileError
 from jaxmc.learning.loss import Loss
 from jaxmc.learning.model import Architecture
 from jaxmc.learning.pilot_loss import at_unit_signal, judged
+from jaxmc.learning.posterior_loss import Pattern, posterior_penalty, posterior_run
 from jaxmc.learning.recipe import FOR_PILOTS, Recipe
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels, nmse
@@ -48,6 +49,15 @@ class Source(NamedTuple):
     channels: dict[int, Any]  # by stream; the two share no channel
     notes: tuple[str, ...] = ()
 
+    def pattern(self) -> Pattern:
+        scenario, time = self.scenario, self.geometry.time
+        if scenario is None:
+            return Pattern.of(list(self.channels.values()))
+        symbols = time.count if time and scenario._has_entries and self.sampling[0] == 1 else 0
+        if slot := scenario._slot:
+            symbols = int(slot.pilots().any(axis=(1, 2)).sum())
+        return Pattern(round(self.sampling[1] * scenario._slots), symbols)
+
     def fingerprint(self) -> str:
         given = list(self.channels.values())
         if self.scenario is None:  # another machine may find the noise a little different
@@ -72,6 +82,7 @@ class Task(NamedTuple):
     remat: bool
     layer_weight: float
     differentiate: bool = True
+    pattern: Pattern | None = None
 
     def gradients(
         self, weights: Weights, recipe: Recipe, source: Source, stream: int, step: int, count: int
@@ -87,7 +98,8 @@ class Task(NamedTuple):
             channels = taker(channels)(np.resize(rng.permutation(size), count))
         ranges = (np.array(pair, np.float32) for pair in (source.sampling, source.snr_db))
         shared = weights, np.uint32(recipe.seed), source.scenario, *ranges
-        static = self, source.geometry
+        pattern = source.pattern() if self.architecture.kind == "posterior" else None
+        static = self._replace(pattern=pattern), source.geometry
         on_cpu = jax.default_backend() == "cpu"
         chunk = 1 if on_cpu else min(recipe.batch, chunk_size(source.geometry.entries))
 
@@ -179,9 +191,11 @@ def relative_noise_db(problem: Problem) -> Array:
     return decibels(jnp.maximum(at_unit_power(problem)[0].noise_var, 1e-6))
 
 
-def _outputs(weights: Weights, example: Any, task: Task, geometry: Geometry) -> Any:
+def _outputs(weights: Weights, key: Array, example: Any, task: Task, geometry: Geometry) -> Any:
     """The model's record, in the channel's shape."""
     (_, observation, blind), architecture = example, task.architecture
+    if task.pattern:
+        return posterior_run(weights, key, example, geometry, task.pattern)
     if architecture.module:
         return architecture.module.run(weights, observation, geometry)
     options = {"blind": blind} if architecture.kind == "adaptive" else {}
@@ -196,7 +210,7 @@ def _loss(
     channel, observation, blind = example
 
     def solve(shown: AnyObservation) -> tuple[Any, Array]:
-        outputs = _outputs(weights, (channel, shown, blind), task, geometry)
+        outputs = _outputs(weights, key, (channel, shown, blind), task, geometry)
         if not task.layer_weight or outputs.iterates is None:
             return outputs, outputs.estimate[None]
         return outputs, outputs.iterates.at[-1].set(outputs.estimate)
@@ -214,11 +228,15 @@ def _loss(
     loss = losses[-1]
     if len(losses) > 1:
         loss += task.layer_weight * (losses + harm).mean()
+    error_db = jax.lax.stop_gradient(errors_db[-1])
+    if task.pattern and channel is None:
+        loss += 0.02 * _misjudged(outputs.predicted_nmse_db, error_db, noise)
+    if task.pattern:
+        loss += posterior_penalty(outputs, channel)
     if task.architecture.kind != "adaptive":
         saturated = ~getattr(outputs, "rank_sufficient", jnp.asarray(True))
         return loss, Gradients(loss, errors_db[-1], None, saturated)
     # The assessor has weights of its own, so these terms do not pull on the estimate.
-    error_db = jax.lax.stop_gradient(errors_db[-1])
     misjudged = _misjudged(outputs.predicted_nmse_db, error_db, noise)
     problem = problem_of(observation, geometry)[0]
     misjudged += blind * jnp.abs(outputs.noise_db - relative_noise_db(problem))

@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmc.estimators.admm.unrolled import UnrolledNetwork
+from jaxmc.estimators.gaussian.update import rates
 from jaxmc.files.atomic import refuse_overwriting
 from jaxmc.files.backup import keeping_other_work
 from jaxmc.files.errors import FilePath
@@ -82,12 +83,12 @@ def fit(
         return model
 
 
-def untrained(kind: str = "unrolled", *, layers: int = 20, **options: Any) -> Model:
+def untrained(kind: str = "unrolled", **options: Any) -> Model:
     """A model before training. Unrolled and constant ones and schedules are the paper's algorithm.
 
-    `options` are recipe keys, as for `train`.
+    A posterior is plain sparse Bayesian learning. `options` are recipe keys, as for `train`.
     """
-    recipe = Recipe.load(None, options | {"kind": kind, "layers": layers})
+    recipe = Recipe.load(None, options | {"kind": kind})
     if recipe.start is not None:
         raise ValueError("An untrained model has no start. Use load_model for a stored one.")
     check_choice("kind", kind, KINDS)
@@ -161,6 +162,10 @@ class _Run:
             self.architecture, loss, recipe.rematerialises(), recipe.weight_of_layers()
         )
         self.optimiser = _adam(recipe.rate(polynomial), recipe.steps)
+        self.posterior = recipe.kind == "posterior"
+        self.rates: Any = 1
+        if self.posterior:
+            self.rates = ravel_pytree(rates(recipe.layers, recipe.width))[0]
         self.update = jax.jit(self._update)
 
     def signature(self) -> str:
@@ -225,7 +230,7 @@ class _Run:
 
     def _update(self, weights: Any, optimiser: Any, gradient: Any) -> tuple[Any, Any]:
         change, optimiser = self.optimiser.update(gradient, optimiser)
-        return weights + change, optimiser
+        return weights + change * self.rates, optimiser
 
     def _step(self, state: Checkpoint) -> Checkpoint:
         recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, state.step])
@@ -241,7 +246,7 @@ class _Run:
                 f"Lower learning_rate{remedy}."
             )
         gradient = _robust_mean(slopes[usable])
-        if self.architecture.steered:
+        if self.architecture.steered or self.posterior:
             # With feedback, a whole batch can be steep, and Adam would follow it for many steps.
             gradient /= np.linalg.norm(gradient.astype(np.float64)) + 1e-12
         weights, optimiser = self.update(state.weights, state.optimiser, gradient)

@@ -20,17 +20,19 @@ from jaxmc.estimators.admm.operating_point import (
 from jaxmc.estimators.admm.paper import Schedule, at_any_scale
 from jaxmc.estimators.admm.unrolled import UnrolledNetwork
 from jaxmc.estimators.base import Estimator, Fields, Names, run
+from jaxmc.estimators.gaussian import update
+from jaxmc.estimators.gaussian.gaussian import posterior_of
 from jaxmc.estimators.networks.adaptive import AdaptiveNetwork, AdaptiveRun, Extensions
 from jaxmc.estimators.networks.perceptron import Layout, Weights, initial_weights
 from jaxmc.estimators.networks.thresholds import AngleThresholds, DelayThresholds, ThresholdNetwork
-from jaxmc.estimators.outputs import Record, picked
+from jaxmc.estimators.outputs import Outputs, Record, picked
 from jaxmc.learning.modules import SPARSE_CODERS, Skeleton, sparse_code, sparse_coder
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.problem import Problem
 from jaxmc.link.pytree import TRACED, register_pytree
 
-KINDS = ("unrolled", "schedule", "constant", "adaptive", *SPARSE_CODERS)
+KINDS = ("unrolled", "schedule", "constant", "adaptive", "posterior", *SPARSE_CODERS)
 OWN = "module"  # the kind of a user's own
 SINCE_FORMAT_3 = ("alternating", "staggered")
 
@@ -85,6 +87,8 @@ class Architecture(NamedTuple):
         return PolynomialNetwork if self.polynomial else TableNetwork
 
     def layout(self) -> Layout:
+        if self.kind == "posterior":
+            return update.layout(self.layers, self.width)
         if self.kind == "adaptive":
             return AdaptiveNetwork.layout(self.layers, self.width, self.threshold_network)
         if self.skeleton:
@@ -217,6 +221,18 @@ class Model(Estimator):
         if module := self._architecture.module:
             return picked(module.run(self.weights, observation, geometry), names)
         return super()._named(observation, geometry, names)
+
+    @property
+    def _staged(self) -> bool:  # type: ignore[override]
+        return self._architecture.kind == "posterior"
+
+    _stops_early = _models_squint = _staged  # type: ignore[assignment]
+
+    def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
+        return posterior_of(self.weights, observation, geometry).only(names)
+
+    def _followed(self, observation: AnyObservation, geometry: Geometry) -> jax.Array:
+        return posterior_of(self.weights, observation, geometry).estimate
 
     def _solve(self, problem: Problem, geometry: Geometry) -> Record:
         solve = self._architecture.network(self.weights)

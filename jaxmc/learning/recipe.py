@@ -57,7 +57,8 @@ _FILES = "start", "channels", "observation"
 _REMAT_LAYERS = 40
 _LAYER_WEIGHT = 0.3  # of a module
 FOR_PILOTS = "To train from pilots alone, give them as observation (--pilots-file)."
-_RATES = {"unrolled": 0.1, "schedule": 0.1, "constant": 0.03, "adaptive": 3e-3}
+_POSTERIOR: dict[str, Any] = {"layers": 5, "width": 32}  # its own defaults
+_RATES = {"unrolled": 0.1, "schedule": 0.1, "constant": 0.03, "adaptive": 3e-3, "posterior": 3e-3}
 _MODULE_RATES = {"lista": 0.1, "lamp": 0.03, OWN: 0.01}
 
 
@@ -200,13 +201,14 @@ class Recipe:
     ) -> "Recipe":
         """`defaults`, overridden by a recipe file's keys, overridden by `options`."""
         keys = {} if path is None else _read_toml(Path(path))
-        for chosen, dropped in _REPLACES.items():
-            if options.get(chosen) is not None:
+        for given, dropped in _REPLACES.items():
+            if options.get(given) is not None:
                 keys.pop(dropped, None)
         known = [field.name for field in dataclasses.fields(cls)]
         if unknown := sorted({*keys, *options} - set(known)):
             raise ValueError(f"Unknown recipe key {unknown[0]!r}. The keys: {', '.join(known)}.")
-        return cls(**(defaults or {}) | keys | options)
+        chosen = (defaults or {}) | keys | options
+        return cls(**(_POSTERIOR if chosen.get("kind") == "posterior" else {}) | chosen)
 
     def links(self) -> list[tuple["Recipe", float]]:
         """A recipe for each simulated link, with its weight among the training steps."""

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmc.estimators.auto.auto import Auto
-from jaxmc.estimators.gaussian.beamwise.shared import Layout
-from jaxmc.estimators.gaussian.gaussian import FINEST
-from jaxmc.estimators.gaussian.shared_spectrum import Atoms, can_turn
+from jaxmc.estimators.gaussian.joint import FINEST
+from jaxmc.estimators.gaussian.shared import Fineness, Layout, can_turn
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, unpacking, write_archive
 from jaxmc.learning.array_files import NEWEST, packed, packed_axes, unpacked, unpacked_axes
@@ -34,7 +33,7 @@ def save_site(site: Site, path: FilePath) -> None:
 def _stored_atoms(header: dict[str, Any], _: Any, link: Geometry) -> tuple[Any, ...]:
     check_band_size(link)
     oversampling = min(whole_number("oversampling", header["oversampling"]), FINEST)
-    atoms = Atoms(oversampling, header["turned"] is True and can_turn(link))
+    atoms = Fineness(oversampling, header["turned"] is True and can_turn(link))
     return atoms, None, AngleGrid(link, oversampling).size
 
 

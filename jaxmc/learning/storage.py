@@ -27,6 +27,7 @@ SHIPPED_MODELS = (
     "fast",
     "scattered",
     "wideband",
+    "gaussian",
 )
 SHIPPED_FOLDER = Path(__file__).parent / "models"
 
@@ -60,10 +61,10 @@ def _shipped_model(name: str) -> Model:
 
 def shipped_auto() -> Auto:
     return Auto(
-        network=_shipped_model("adaptive"),
         cluster_network=_shipped_model("scattered"),
         band_network=_shipped_model("wideband"),
         gate=_shipped_gate(),
+        posterior=_shipped_model("gaussian").weights,
     )
 
 

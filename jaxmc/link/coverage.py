@@ -134,7 +134,7 @@ def first_alias(likeness: Array) -> Array:
     """In cycles, the first peak past the main lobe of a likeness over one cycle; 1 without one."""
     half = likeness[: len(likeness) // 2 + 1]
     peaks = (half >= jnp.append(half[1:], 0)) & (jax.lax.cummin(half) < 0.5)
-    alias = peaks & (half > 0.75)
+    alias = peaks & (half > 0.7)  # DM-RS type 2 repeats at exactly 0.75
     return jnp.where(alias.any(), jnp.argmax(alias) / len(likeness), 1).astype(likeness.dtype)
 
 

@@ -27,7 +27,7 @@ def check_distance(distance: Any, geometry: Geometry, model: str) -> None:
             "distance needs an array in the near field: give AntennaArray(..., near_field=True), "
             "or --near-field."
         )
-    if model in ("gaussian", "mixed", "scattered") or model.startswith("tdl"):
+    if model in ("gaussian", "mixed", "scattered", "varied") or model.startswith("tdl"):
         raise ValueError(f"The {model} model takes no distance. Use paths, clustered or a CDL.")
     if is_traced(distance):
         return

@@ -42,8 +42,10 @@ from jaxmc.simulation.radio import Radio
 from jaxmc.simulation.ranges import check_distance
 from jaxmc.simulation.slots import SLOT_DELAY_SPREAD, SLOT_DOPPLER, Slot
 from jaxmc.simulation.tr38901 import CDL, TDL, Cdl, draw_tdl
+from jaxmc.simulation.varied import draw_varied
 
-CHANNEL_MODELS = ("paths", "clustered", "gaussian", "mixed", "scattered", "authors", *CDL, *TDL)
+_MIXTURES = "mixed", "scattered", "varied"
+CHANNEL_MODELS = ("paths", "clustered", "gaussian", *_MIXTURES, "authors", *CDL, *TDL)
 _MOST_ANTENNAS = 4096
 _MOST_PATHS, _MOST_SUBCARRIERS = 10**6, 2**16
 _MOST_IN_A_DRAW, _MOST_IN_A_BATCH = 2**27, 2**30  # numbers in one array
@@ -73,9 +75,9 @@ class Scenario:
             left out. With beams, how many of their pairs; all if left out.
         snr_db: The noise variance is 10^(-snr_db / 10).
         model: "paths" (the paper's), "clustered", "gaussian" (independent entries), "mixed"
-            (a random kind per realization), "scattered" (many clusters of random widths),
-            "authors" (that of the authors' program), or one of 3GPP TR 38.901: "cdl-a" to "cdl-e"
-            and "tdl-a" to "tdl-e". See docs/api.md for those.
+            (a random kind per realization), "scattered" (many clusters of random widths), "varied"
+            (the widest mixture), "authors" (that of the authors' program), or one of 3GPP
+            TR 38.901: "cdl-a" to "cdl-e" and "tdl-a" to "tdl-e". See docs/api.md for those.
         element_pattern: Of a CDL model: "isotropic" (the default), "sector" for the standard's
             element at the base station, or "sector-both" for it at the user too.
         direction: Of a CDL model: "downlink", in which `tx` is the base station, or "uplink". Left
@@ -392,6 +394,8 @@ def _from_one_transmitter(key: Array, scenario: Scenario, dtype: DTypeLike) -> A
         return draw_tdl(key, scenario.model, stage.geometry, *spreads).astype(dtype)
     if scenario.model == "mixed":
         return draw_mixed(key, stage).astype(dtype)
+    if scenario.model == "varied":
+        return draw_varied(key, stage).astype(dtype)
     if scenario.model == "scattered":
         return draw_scattered(key, stage).astype(dtype)
     real, paths = jnp.finfo(dtype).dtype, _draw_paths(key, scenario)

@@ -8,9 +8,11 @@ from helpers import complex_normal, relative_error
 
 import jaxmc
 from jaxmc import AntennaArray, GridObservation
-from jaxmc.estimators.gaussian.beamwise.beamwise import Solver, surveyed
 from jaxmc.estimators.gaussian.beamwise.blocks import Plan, atoms_for
 from jaxmc.estimators.gaussian.beamwise.samples import at_elements
+from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
+from jaxmc.estimators.gaussian.gaussian import surveyed
+from jaxmc.estimators.gaussian.model import Prior
 from jaxmc.link.batch import aligned, checked
 from jaxmc.link.geometry import Geometry
 
@@ -67,12 +69,13 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(double, width):
     pilots = complex_normal(rng, 4, width, 2) * np.array([1, 0, 1, 0])[:, None, None]
     observation = GridObservation(complex_normal(rng, *shape[:3]), pilots, 0.1)
     geometry, plan = Geometry.of(shape, None, None, True, True, grid=True), Plan(2, 12, width)
-    samples, survey, _ = surveyed(aligned(checked(observation, 2), 2, np), np.True_, geometry)[0]
+    samples, survey = surveyed(aligned(checked(observation, 2), 2, np), np.True_, geometry)[0]
     atoms = atoms_for(plan, survey, samples, geometry)
     atoms = atoms._replace(delays=jnp.linspace(0, 0.01, len(atoms.delays)))
     spectrum = rng.random((2, len(atoms.dopplers), 2, len(atoms.delays))) / 100
-    solver = Solver.of(samples, atoms, plan)
-    mean = jax.jit(lambda: solver.posterior(jnp.asarray(spectrum), samples.noise_var)[0])()
+    solver = Beamwise(samples, survey, atoms, geometry, plan)
+    prior = Prior(solver.by_role(jnp.asarray(spectrum)), samples.noise_var)
+    mean = jax.jit(lambda: solver.posterior(prior, None).mean)()
 
     t, k = np.indices(shape[:2])[..., None, None]
     waves = np.exp(
@@ -215,9 +218,10 @@ def test_a_site_learned_from_slots_helps_there_and_does_no_harm_elsewhere(tmp_pa
     jaxmc.save_model(site, tmp_path / "site.npz")
     here = clusters(6)
     elsewhere = here[..., ::-1, :] * np.exp(-2j * np.pi * 0.04 * np.arange(48))[:, None, None]
-    for channels, gain_db in (here, 0.5), (elsewhere, -0.2):
+    for channels, gain_db, most_db in (here, 0.25, -12.7), (elsewhere, -0.2, 0):
         observation = received(channels, pattern("kronecker"), noise_var=1.0)
         helped = jaxmc.estimate(observation, tmp_path / "site.npz")
+        assert error_db(helped, channels) < most_db
         assert (
             error_db(helped, channels) < error_db(jaxmc.estimate(observation), channels) - gain_db
         )

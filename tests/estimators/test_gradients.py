@@ -8,7 +8,8 @@ from helpers import complex_normal, relative_error
 
 import jaxmc
 from jaxmc import Scenario
-from jaxmc.estimators.gaussian import posterior
+from jaxmc.estimators.gaussian.joint import Joint
+from jaxmc.estimators.gaussian.model import Prior
 from jaxmc.estimators.setting import prepare
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.scan import AngleGrid
@@ -64,19 +65,23 @@ def test_gradients_reach_the_entries_of_a_band_in_unknown_noise(double, method):
 
 
 @pytest.mark.slow
-def test_conjugate_gradients_have_the_derivative_of_the_exact_solve(double, monkeypatch):
+def test_conjugate_gradients_have_the_derivative_of_the_exact_solve(double):
     geometry, observation = Geometry(6, 6), drawn(Scenario(6, 6, 2, 24, 10))[1]
-    problem, grid = prepare(observation, geometry).problem, AngleGrid(geometry, 2)
+    setting, grid = prepare(observation, geometry), AngleGrid(geometry, 2)
     spectrum = np.random.default_rng(0).exponential(1 / grid.size, grid.size)
 
-    def power(spectrum):
-        # Far below the slack at which the solve itself stops.
-        start = posterior.no_solutions(problem)
-        return 1e-6 * posterior.condition(spectrum, 1e-6, problem, grid, start, 200).found.sum()
+    def slopes(capacity):
+        solver = Joint(setting, grid, (capacity,))
 
-    exact = jax.jit(jax.grad(power))(spectrum)
-    monkeypatch.setattr("jaxmc.estimators.gaussian.covariance.MOST_SAMPLES", 0)
-    assert 0 < relative_error(jax.jit(jax.grad(power))(spectrum), exact) < 0.01
+        def power(spectrum):
+            prior = Prior(spectrum.reshape(solver.space.shape), np.float64(1e-6))
+            mean = solver.posterior(prior, solver.start()[1]).mean
+            # Far below the slack at which the solve itself stops.
+            return 1e-6 * jnp.vdot(mean, mean).real
+
+        return jax.jit(jax.grad(power))(spectrum)
+
+    assert 0 < relative_error(slopes(0), slopes(36)) < 0.01
 
 
 @pytest.mark.parametrize("method", ["gridless", "gaussian"])
@@ -102,8 +107,9 @@ def test_single_precision_gradients_are_finite_without_paths_or_noise(method):
 @pytest.mark.slow
 def test_auto_has_the_gradient_of_its_route(double):
     slopes = error_by_values(jaxmc.estimator("auto"))
-    for paths, model, route in (2, "paths", "paths"), (12, "clustered", "network"):
-        channel, observation = drawn(Scenario(16, 16, paths, 128, 20, model=model))
+    kinds = (2, "paths", 20), (12, "clustered", 20), (2, "clustered", 45)
+    for (paths, model, snr_db), route in zip(kinds, ("paths", "network", "posterior"), strict=True):
+        channel, observation = drawn(Scenario(16, 16, paths, 128, snr_db, model=model))
         assert jaxmc.estimate_details(observation).route == route
         assert_slopes(slopes, [observation.values], channel, observation)
     for values in np.zeros((16, 16), complex), complex_normal(np.random.default_rng(0), 16, 16):

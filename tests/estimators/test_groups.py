@@ -92,7 +92,7 @@ def test_auto_on_an_accelerator_groups_a_mixed_batch_by_route(monkeypatch, waits
         for_six = len(waits)
         jaxmc.estimate_details(jax.tree.map(lambda x: np.resize(x, (15, *x.shape[1:])), pilots))
     assert 0 < for_six == len(waits) - for_six < 40
-    assert set(alone.route) == {"paths", "network", "fusion"}
+    assert set(alone.route) == {"paths", "network", "posterior"}
     np.testing.assert_array_equal(together.route, alone.route)
     np.testing.assert_array_equal(together.outliers, alone.outliers)
     assert alone.outliers[0].sum() == 1

@@ -8,12 +8,8 @@ from helpers import relative_error, slow
 
 import jaxmc
 from jaxmc import Scenario
-from jaxmc.estimators.auto import diagnosis
-from jaxmc.estimators.auto.fusion import Fusion
-from jaxmc.estimators.auto.noise import noise_shown
 from jaxmc.estimators.paths.coarse import coarse_paths
-from jaxmc.estimators.paths.search import Quality
-from jaxmc.estimators.setting import Candidate, prepare
+from jaxmc.estimators.setting import prepare
 from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
 
@@ -59,22 +55,15 @@ def test_matching_pursuit_does_not_take_unknown_noise_for_scattering(snr_db):
     assert np.mean([each.scattered for each in found]) < 0.05
 
 
-@pytest.mark.parametrize("load", [0.03, 0.06, 0.25])
-@pytest.mark.parametrize("true_over_stated", [1, 1.5])
-def test_a_fits_own_error_does_not_overrule_a_right_noise_variance(load, true_over_stated):
-    rng, shape = np.random.default_rng(0), (64, 64)
-    values = np.exp(2j * np.pi * rng.random(shape)).astype(np.complex64)
-    pilots = jaxmc.Observation(values, np.ones(shape, bool), np.float32(0.01))
-    setting = prepare(pilots, Geometry(*shape))
-    noise_var = true_over_stated * setting.noise_var
-    # On a wide band the network's guess at the noise is above even the held-out residual.
-    level = noise_var / (1 - load)
-    found = Candidate(values, load * noise_var, 1.1 * level, load * setting.pilots)
-    quality = Quality(*np.zeros(len(Quality._fields)))._replace(unfinished=True)
-    tests = diagnosis.Tests(*np.zeros(4))
-    shown = noise_shown(setting, Fusion(found, values, level, 0.0), quality, tests)
-    assert shown.guessed == shown.imprecise == (true_over_stated > 1)
-    assert shown.setting.noise_var == pytest.approx(level if shown.guessed else noise_var)
+@pytest.mark.parametrize("stated_over_true", [1, 0.4])
+@pytest.mark.slow
+def test_noise_var_is_the_one_that_was_used(stated_over_true):
+    """A fit's own error must not overrule a right variance, however many the pilots."""
+    link = Scenario(16, 32, 6, 512, 20, model="clustered")
+    observation = jaxmc.simulate(KEY, link, 4)[1]
+    told = observation._replace(noise_var=0.01 * stated_over_true)
+    used = jaxmc.estimate_details(told, "gaussian").noise_var
+    np.testing.assert_allclose(used, 0.01, rtol=1e-6 if stated_over_true == 1 else 0.35)
 
 
 def test_the_route_is_a_string_for_each_channel_and_details_still_pass_through_jit(small):
@@ -144,7 +133,7 @@ def test_each_route_gives_the_same_in_stages_and_under_jit():
     batches = (jaxmc.simulate(KEY, link, 3)[1] for link in links)
     observation = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     staged = jaxmc.estimate_details(observation)
-    assert set(staged.route) == {"paths", "network", "fusion"}
+    assert set(staged.route) == {"paths", "network", "posterior"}
     assert relative_error(jaxmc.estimate(observation), staged.estimate) < 1e-6
     assert relative_error(jax.jit(jaxmc.estimator("auto"))(observation), staged.estimate) < 1e-3
 

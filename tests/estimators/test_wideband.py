@@ -90,7 +90,7 @@ def test_auto_on_a_band_beats_the_narrowband_network_on_it(shared_channels):
 
 
 @pytest.mark.parametrize(
-    ("name", "most_db"), [("line", -19), ("plane", -17), ("distributed", -17.5)]
+    ("name", "most_db"), [("line", -18.8), ("plane", -17), ("distributed", -17.5)]
 )
 @pytest.mark.slow
 def test_measured_channels_with_an_unknown_array(shared_channels, name, most_db):

@@ -46,9 +46,13 @@ def test_each_is_written_again_as_it_was_in_the_newest_format(tmp_path, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["band", "grid"])
-def test_the_stored_sites_give_the_same_estimates(command, name):
+def test_the_stored_sites_are_no_worse_than_they_were(command, name):
     case, site = SAMPLES / f"{name}_site_estimates.npz", SAMPLES / f"{name}_site.npz"
     axes = ["--axes", "batch,subcarrier,rx,tx"] * (name == "band")
     status, _, error = command("estimate --out e.npy", case, "--method", site, *axes)
     assert status == 0, error
-    assert relative_error(np.load("e.npy"), arrays_in(case)["estimate"]) < 0.05
+    stored = arrays_in(case)
+    now, then = (
+        relative_error(x, stored["channel"]) for x in (np.load("e.npy"), stored["estimate"])
+    )
+    assert now < 1.01 * then

@@ -15,9 +15,9 @@ from jaxmc.estimators.paths.search import (
     PathFit,
     Quality,
     as_path_fit,
-    detection_threshold,
     find_paths,
     is_large,
+    path_evidence,
     slot_counts,
 )
 from jaxmc.estimators.setting import Candidate, Setting
@@ -27,6 +27,9 @@ from jaxmc.link.geometry.scan import AngleGrid
 from jaxmc.link.observation import AnyObservation, Observation
 from jaxmc.link.sensing.base import FAINT
 from jaxmc.prox.linalg import squared_modulus, total
+
+# Shares for Rician factors of 6 to 13 dB, and the odds that a lone path has one of them.
+_SCATTERED, _ODDS = (0.05, 0.1, 0.2), 30.0
 
 
 class Tests(NamedTuple):
@@ -100,29 +103,33 @@ def assess(fit: PathFit, setting: Setting, geometry: Geometry) -> tuple[Candidat
     quality, tests = fit.quality, residual_tests(fit.matrix, setting, geometry)
     # Paths near the threshold were picked from among the noise's peaks, and have others under it.
     marginal = 1 / (1 + (quality.weakest / 3) ** 2)
-    powers = fit.search.best.powers
-    peaks = powers * setting.pilots / (quality.residual_var * detection_threshold(geometry))
-    freedom = (
-        quality.load * setting.pilots
-        + ((powers > 0) * 4 * geometry.polarizations / (1 + (peaks / 2) ** 4)).sum()
-    )
     error = quality.error * (1 + marginal * (quality.paths > 0))
-    # A residual just above the stated noise may hold scattering that is too faint for any test.
-    faint = (quality.excess > limits.CHANCE / 2) & (quality.excess < limits.NOISE_LIKE)
-    if is_large(geometry):
-        faint |= (quality.excess > limits.CHANCE / 2) & _is_near_noise(quality, setting)
-    error += (
-        faint
-        * (quality.residual_var - setting.noise_var)
-        / 2
-        / jnp.maximum(1 - setting.noise_var, 0.1)
+    settled = (quality.excess < limits.NOISE_LIKE) | (
+        is_large(geometry) & _is_near_noise(quality, setting)
     )
+    error += setting.known * settled * _hidden_scattering(fit, setting)
     agrees = setting.known & (jnp.abs(quality.excess) < limits.NOISE_LIKE)
     noise_var = jnp.where(agrees, setting.noise_var, quality.residual_var)
-    candidate = Candidate(fit.matrix, error, noise_var, freedom)
+    evidence = path_evidence(fit.search.best, quality.residual_var, setting, geometry)
+    candidate = Candidate(fit.matrix, error, noise_var, evidence)
     noise_like = jnp.stack(tests).max() < limits.NOISE_LIKE
     clean = noise_like & _is_complete(quality, setting, geometry)
     return candidate, tests, clean | (setting.scale == 0)
+
+
+def _hidden_scattering(fit: PathFit, setting: Setting) -> Array:
+    """The share of the channel that is expected to lie under the stated noise, given the residual.
+
+    A line of sight seldom comes alone, so the odds of that are high only if one path dominates.
+    """
+    quality, powers = fit.quality, fit.search.best.powers
+    signal = jnp.maximum(1 - setting.noise_var, 0.1)
+    deviation = quality.residual_var * jax.lax.rsqrt(setting.pilots * (1 - quality.load).clip(0.1))
+    shares = jnp.asarray(_SCATTERED, signal.dtype)
+    seen, each = (quality.residual_var - setting.noise_var) / deviation, shares * signal / deviation
+    odds = _ODDS * (powers.max() / (powers.sum() + 1e-30)) ** 16 / len(shares)
+    likelihood = each * (seen - each / 2) + jnp.log(odds + 1e-30)
+    return jax.nn.softmax(jnp.append(likelihood, 0))[:-1] @ shares
 
 
 def _is_complete(quality: Quality, setting: Setting, geometry: Geometry) -> Array:

@@ -4,16 +4,16 @@ The other routes cost five to twenty times as much, and on most clusters they ad
 """
 
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto import limits
-from jaxmc.estimators.auto.candidates import Network, consult
 from jaxmc.estimators.auto.diagnosis import Diagnosis
 from jaxmc.estimators.auto.faults import find_faults
+from jaxmc.estimators.networks.adaptive import AdaptiveRun
 from jaxmc.estimators.networks.perceptron import Perceptron, Weights, log_feature, mean_power
 from jaxmc.estimators.paths.search import SLOTS
 from jaxmc.estimators.setting import Candidate, Setting
@@ -21,6 +21,7 @@ from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.frame import Frame
 from jaxmc.link.observation import AnyObservation
+from jaxmc.link.problem import Problem
 from jaxmc.prox.linalg import (
     eigh,
     hermitian_product,
@@ -32,6 +33,21 @@ from jaxmc.prox.linalg import (
 )
 
 GATE_LAYOUT = Perceptron.layout(42, 48, 1)
+
+
+class Network(Protocol):
+    def _consult(self, problem: Problem, geometry: Geometry, blind: Array) -> AdaptiveRun: ...
+
+
+def consult(
+    network: Network, setting: Setting, geometry: Geometry
+) -> tuple[Candidate, AdaptiveRun]:
+    """A network has no likelihood, so it claims no evidence."""
+    run = network._consult(setting.problem, geometry, ~setting.known)
+    error, noise_var = (
+        jnp.minimum(10 ** (x / 10), 1) for x in (run.predicted_nmse_db, run.noise_db)
+    )
+    return Candidate(run.estimate, error, noise_var, jnp.zeros_like(error)), run
 
 
 @functools.partial(stage, network=True)

@@ -22,15 +22,9 @@ NEAR_NOISE = 1.5
 # beyond what their time is worth. That price is set where the gate is trained.
 GATE_DB = 0.3
 
-# A stated noise variance is a hint: a little over tenfold is as far off as a careful one gets.
-MISSTATED = 15.0
-# The noise must be this share of the held-out residual for the pilots to show its level at all.
-# Under it, the residual is mostly scattering that too few pilots leave unresolved.
-VISIBLE_NOISE = 0.4
-# The networks take their own error for noise under this power.
+# Single precision blurs powers under this one.
 PRECISION = 8e-5
-# A held-out residual this many times the noise, and yet under this power, means that the network's
-# own precision is the limit, and neither the noise nor the number of pilots.
+# A residual this many times the noise, and over this power, is mostly the model's own error.
 MODEL_LIMITED, RESOLVED = 2.5, 0.03
 # Standard deviations by which gains on the elements must explain the residual, for a fit of them,
 # and on entries the share of it. Clusters let gains explain a little.
@@ -46,6 +40,9 @@ SCATTERING_SHOWS = 0.02
 # A grid is searched for paths if this many modes explain it. Past this many entries times gains of
 # a path, the search takes seconds where the posterior takes a tenth of one.
 FEW_MODES, LARGEST_PATH_SEARCH = 5, 2**18
+
+# Past this many atoms, the posterior of a uniform link takes minutes, and the network stands in.
+LARGEST_POSTERIOR = 2**20
 
 # In nats beyond chance. Residuals of real channels have far heavier tails than noise.
 OUTLIER, DEAD = 22.0, 25.0
@@ -67,4 +64,4 @@ MOST_NULL = 0.6
 # With fewer values, none can contradict another.
 FEWEST_VALUES = 24
 # Each repair uncovers smaller faults. Through beams it also improves the values that stand in.
-MOST_REPAIRS = 4
+MOST_REPAIRS = 6

@@ -21,25 +21,31 @@ MOST_SAMPLES = 1024
 _LARGEST_DICTIONARY = 2**22
 
 
-class Route(NamedTuple):
+class Gram(NamedTuple):
     """`build(spectrum, chosen)` is K. `information(W, chosen)` is the way back for W^H W."""
 
     build: Callable[[Array, Array], Array]
     information: Callable[[Array, Array], Array]
-    most_samples: int
 
 
-def route_for(sensing: Sensing, grid: AngleGrid) -> Route:
-    geometry = grid.geometry
-    if sensing.entrywise and geometry.shift_invariant:
-        return by_lags(sensing, grid)
-    small = geometry.matrices == 1 and sensing.weights.size <= MOST_SAMPLES
-    if small and isinstance(sensing, Pairs):
-        return _by_ends(sensing, grid)
-    return _by_maps(sensing, grid)
+def gram_for(sensing: Sensing, grid: AngleGrid) -> Gram:
+    return _way(sensing, grid)(sensing, grid)
 
 
-def by_lags(sensing: Sensing, grid: AngleGrid, turned: bool = False) -> Route:
+def most_samples(sensing: Sensing, grid: AngleGrid) -> int:
+    if _way(sensing, grid) is not _by_maps:
+        return MOST_SAMPLES
+    return min(MOST_SAMPLES, _LARGEST_DICTIONARY // max(grid.size, sensing.weights.size))
+
+
+def _way(sensing: Sensing, grid: AngleGrid) -> Callable[..., Gram]:
+    if sensing.entrywise and grid.geometry.shift_invariant:
+        return by_lags
+    small = grid.geometry.matrices == 1 and sensing.weights.size <= MOST_SAMPLES
+    return _by_ends if small and isinstance(sensing, Pairs) else _by_maps
+
+
+def by_lags(sensing: Sensing, grid: AngleGrid, turned: bool = False) -> Gram:
     """On uniform axes two entries' covariance depends on their distance alone.
 
     If `turned`, the atoms are the sum and the difference of two polarisations: a DFT of length 2.
@@ -76,10 +82,10 @@ def by_lags(sensing: Sensing, grid: AngleGrid, turned: bool = False) -> Route:
         sums = jnp.zeros(grid.size, matrix.dtype).at[index].add(matrix * factor.conj())
         return transform(sums, jnp.fft.fft, "backward").real
 
-    return Route(build, information, MOST_SAMPLES)
+    return Gram(build, information)
 
 
-def _by_ends(sensing: Pairs, grid: AngleGrid) -> Route:
+def _by_ends(sensing: Pairs, grid: AngleGrid) -> Gram:
     """Through two sets of beams, the sum over atoms splits into one for each end."""
     (rows, columns), weights = sensing.weights.shape, sensing.weights.ravel()
     heard = grid.patterns(sensing.left[0].T, True)
@@ -103,10 +109,10 @@ def _by_ends(sensing: Pairs, grid: AngleGrid) -> Route:
         pairs = (Planes.split(halfway) @ Planes.split(adjoint(halfway))).joined()
         return product(pairs.reshape(len(pairs), -1), tx).real.ravel()
 
-    return Route(build, information, MOST_SAMPLES)
+    return Gram(build, information)
 
 
-def _by_maps(sensing: Sensing, grid: AngleGrid) -> Route:
+def _by_maps(sensing: Sensing, grid: AngleGrid) -> Gram:
     """Any link, through the forward maps and their adjoints, one sample at a time."""
     shape = sensing.weights.shape
 
@@ -124,8 +130,4 @@ def _by_maps(sensing: Sensing, grid: AngleGrid) -> Route:
     def information(whitener: Array, chosen: Array) -> Array:
         return squared_modulus(images(whitener.conj(), chosen)).sum(axis=0)
 
-    return Route(
-        build,
-        information,
-        min(MOST_SAMPLES, _LARGEST_DICTIONARY // max(grid.size, math.prod(shape))),
-    )
+    return Gram(build, information)

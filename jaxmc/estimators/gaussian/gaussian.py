@@ -1,214 +1,115 @@
-"""The Gaussian estimator, which knows what the pilots leave open."""
+"""The learned posterior of one channel, by the solver that suits its pilots."""
 
-import math
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.estimators.base import Estimator, Names
-from jaxmc.estimators.evidence import evidence_for, unseen_error, whole_error
-from jaxmc.estimators.gaussian.beamwise.beamwise import (
-    Pilots,
-    beamwise_or,
-    deliver_beams,
-    learned,
-    without_error_map,
-)
-from jaxmc.estimators.gaussian.beamwise.blocks import Plan
-from jaxmc.estimators.gaussian.posterior import Posterior, condition, least_noise, no_solutions
-from jaxmc.estimators.networks.perceptron import mean_power
+from jaxmc.estimators.evidence import Stated, evidence_of
+from jaxmc.estimators.gaussian.beamwise.blocks import Plan, fits, plans_for
+from jaxmc.estimators.gaussian.beamwise.samples import at_elements, may_be_whole, samples_of
+from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
+from jaxmc.estimators.gaussian.beamwise.survey import Pilots, survey_of
+from jaxmc.estimators.gaussian.joint import Joint, capacities_for, grid_for
+from jaxmc.estimators.gaussian.loop import Inference, inferred
+from jaxmc.estimators.networks.perceptron import Weights, mean_power
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import Candidate, Setting, deliver, prepare, with_noise_flag
-from jaxmc.estimators.stages import stage
-from jaxmc.link.checks import is_traced, whole_number
-from jaxmc.link.coverage import allowed_atoms, resemblance
+from jaxmc.estimators.stages import one_of, stage, when
+from jaxmc.link.checks import is_traced
+from jaxmc.link.coverage import Gaps, resemblance
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.scan import AngleGrid, strongest
 from jaxmc.link.grid import is_grid
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
-from jaxmc.link.pytree import register_pytree
 from jaxmc.link.sensing.base import FAINT
-from jaxmc.prox.linalg import energy, scaled, squared_modulus, total
+from jaxmc.prox.linalg import energy, scaled, squared_modulus
 
-ROUNDS, WARM_ROUNDS = 8, 4  # from a flat spectrum, and from that of another estimate
-OVERSAMPLING, FINEST, _MOST_ATOMS = 2, 4, 2**15
-BLUR = 0.6  # atoms
-_STEPS, LAST_STEPS = 15, 200
-# A round goes this far past the plain update, which nearly halves the rounds.
-_STRIDE = 1.4
-_PROBE = 0.5  # over the noise, which sets how closely conjugate gradients solve for it
-# How far `expected` falls as a fully fitted atom grows. Set to match a second run on moved values.
-_OWN = 0.7
-_CHARGE, _FIRST_NOISE = 0.7, 0.6
+# A series whose blocks would fill less of their samples than this is better solved jointly.
+_LEAST_FILLED = 0.25
+_Result = TypeVar("_Result")
 
 
-class _Carry(NamedTuple):
-    spectrum: Array
-    noise_var: Array
-    found: Candidate
-    solutions: Array
-    shift: Array  # the derivative of the spectrum's logarithm, as the values move along a probe
-    gains: Array  # of the atoms, in the last round
+class Choice(NamedTuple):
+    """Of the solver: beam by beam with the plan of this number, or jointly if there is none."""
 
+    pilots: Pilots | None = None
+    number: Any = 0
+    plans: tuple[Plan, ...] = ()
+    apart: Any = np.False_  # whether there is one
 
-def fine_oversampling(geometry: Geometry) -> int:
-    """For a spectrum that several fading draws pin down, as far as its grid stays small."""
-    finer = range(OVERSAMPLING, FINEST + 1)
-    return max(
-        (n for n in finer if AngleGrid(geometry, n).size <= _MOST_ATOMS), default=OVERSAMPLING
-    )
+    @classmethod
+    def of(cls, observation: AnyObservation, known: Array, geometry: Geometry) -> "Choice":
+        if not may_be_whole(observation, geometry):
+            return cls()
+        number: Any
+        pilots, number = surveyed(observation, known, geometry)
+        plans = plans_for(pilots.samples)
+        if not is_traced(number):
+            number, symbols = int(number), max(int(pilots.survey.symbols), 1)
+            plans = [plan._replace(symbols=symbols) for plan in plans]
+        elif not plans or (is_grid(observation) and plans[-1].symbols == len(pilots.samples.used)):
+            return cls(pilots, number, tuple(plans), np.bool_(bool(plans)))
+        return cls(pilots, number, tuple(plans), np.int32(len(plans)) > number)
 
-
-def as_candidate(posterior: Posterior, noise_var: Array) -> Candidate:
-    power = squared_modulus(posterior.mean).mean() + posterior.error
-    return Candidate(
-        posterior.mean,
-        posterior.error / jnp.maximum(power, 1e-30),
-        noise_var,
-        jnp.zeros_like(power),
-    )
-
-
-def gaussian_estimate(
-    setting: Setting,
-    geometry: Geometry,
-    start: Any = None,
-    rounds: Any = ROUNDS,
-    *,
-    by_angle: bool = True,
-) -> Candidate:
-    """Learn the spectrum, from that of a `start` or else a flat one, and take the posterior mean.
-
-    Without `by_angle` the spectrum is over delays and Doppler shifts alone.
-    """
-    if start is None:
-        start = np.zeros(geometry.matrix_shape, setting.problem.values.dtype)
-    rounds = rounds if is_traced(rounds) else np.int32(rounds)
-    return _checked_posterior(setting, geometry, start, rounds, by_angle=by_angle)
+    def by_plan(self, solve: Callable[[Any, Plan], _Result]) -> _Result:
+        return one_of(self.number, [functools.partial(solve, self.pilots, x) for x in self.plans])
 
 
 @stage
-def _checked_posterior(
-    setting: Setting, geometry: Geometry, start: Array, rounds: Array, *, by_angle: bool = True
-) -> Candidate:
-    """The posterior variance takes the spectrum for true, so the pilots must bear it out."""
-    found = _learned(setting, geometry, start, rounds, by_angle, probed=True)
-    unseen = unseen_error(evidence_for(found, setting), found.noise_var, setting)
-    error = whole_error(unseen, found.noise_var, setting, 1.0) + 1e-30
-    error /= squared_modulus(found.matrix).mean() + error
-    return found._replace(error=jnp.maximum(found.error, error))
+def surveyed(observation: AnyObservation, known: Array, geometry: Geometry) -> tuple[Pilots, Array]:
+    """One channel's pilots, and the number of their plan: one past the last if none suits."""
+    samples = samples_of(observation, known, geometry)
+    survey, suitable = survey_of(samples, geometry), []
+    for plan in plans_for(samples):
+        filled = is_grid(observation) or survey.density * plan.width >= _LEAST_FILLED * plan.rank
+        suitable.append(fits(plan, survey, samples.pilots.shape[2]) & samples.whole & filled)
+    return Pilots(samples, survey), jnp.argmax(jnp.array([*suitable, True]))
 
 
-def followed_posterior(
-    setting: Setting, geometry: Geometry, rounds: int = ROUNDS, by_angle: bool = True
-) -> Candidate:
-    """The mean of `gaussian_estimate`, in a loop of fixed length, which `grad` can reverse."""
-    start = jnp.zeros(geometry.matrix_shape, setting.problem.values.dtype)
-    return _learned(setting, geometry, start, rounds, by_angle)
+def posterior_of(weights: Weights, observation: AnyObservation, geometry: Geometry) -> Outputs:
+    def by_joint() -> Outputs:
+        setting = prepare(observation, geometry)
+        outputs = deliver(jointly(weights, setting, geometry)[0], setting, geometry)
+        return without_error_map(outputs, observation, geometry)
+
+    def by_plan(pilots: Pilots, plan: Plan) -> Outputs:
+        return by_beams(weights, pilots, geometry, plan=plan).outputs
+
+    choice = Choice.of(*with_noise_flag(observation, geometry), geometry)
+    return when(choice.apart, lambda: choice.by_plan(by_plan), by_joint)
 
 
-def _learned(
-    setting: Setting,
-    geometry: Geometry,
-    start: Array,
-    rounds: Array | int,
-    by_angle: bool,
-    probed: bool = False,
-) -> Candidate:
-    """If `probed`, it also counts its degrees of freedom, by following a probe to first order."""
-    # Each polarisation, or without angles each antenna, is a draw from the same spectrum.
-    pooled = fine_oversampling(geometry) if geometry.polarizations > 1 else OVERSAMPLING
-    problem, grid = setting.problem, AngleGrid(geometry, pooled if by_angle else FINEST)
-    draws = geometry.polarizations if by_angle else geometry.narrowband().entries
-    allowed = allowed_atoms(setting.coverage, grid) * jnp.ones(grid.size, setting.scale.dtype)
-    flat = allowed * geometry.polarizations / allowed.sum()
-    floor, probe = least_noise(problem), problem.sensing.probe(0)
-    noise_var = jnp.maximum(jnp.where(setting.known, setting.noise_var, _FIRST_NOISE), floor)
-
-    def smooth(part: Array) -> Array:
-        if by_angle:
-            return grid.blur(part, BLUR / grid.oversampling)
-        by_delay = part.reshape(math.prod(grid.shape[: len(geometry.outer)]), -1)
-        return jnp.repeat(by_delay.mean(axis=1), by_delay.shape[1])
-
-    def updated(spectrum: Array, found: Array, expected: Array) -> Array:
-        # The fewer directions are in use, the likelier that another one is a peak of the noise.
-        rarity = jnp.log(setting.pilots / jnp.minimum(total(expected) + 1, setting.pilots))
-        charge = 1 + _CHARGE * rarity / draws**0.5
-        # Where no pilot looks, both are rounding errors and the spectrum must stay as it is.
-        slack = 1e-3 * smooth(spectrum) + 1e-30
-        ratio = (smooth(found) + slack) / (charge * smooth(expected) + slack)
-        return allowed * smooth(spectrum) * ratio**_STRIDE + 1e-8 * flat
-
-    def improve(number: Array, carry: _Carry) -> _Carry:
-        spectrum, noise_var, _, solutions, shift, gains = carry
-        final, size = number == rounds, _PROBE * jnp.sqrt(noise_var)
-        steps = jnp.where(final, LAST_STEPS, _STEPS)
-        # dz = K^-1 (probe - dK z). The last round's gains stand in for z, so one solve gives both.
-        moved = probe - problem.sensing.forward(grid.combine(scaled(gains, shift)))
-        also = scaled(moved, size) if probed else None
-        posterior = condition(
-            spectrum,
-            noise_var,
-            problem,
-            grid,
-            solutions,
-            steps,
-            probe=also,
-            final=final,
-            turn=number,
-        )
-        state = spectrum, spectrum * posterior.found, spectrum * jnp.abs(posterior.expected)
-        candidate = as_candidate(posterior, noise_var)
-        if probed:
-            left = scaled(posterior.solutions[1], noise_var / size)
-            candidate = candidate._replace(freedom=_freedom(probe, left, setting.pilots))
-            gains = scaled(posterior.images[0], spectrum)
-            along = (gains.conj() * posterior.images[1]).real / size
-            # A stronger spectrum lowers `expected` by the share of the atom's beam that is fitted.
-            fitted = jnp.minimum(smooth(state[2]) * grid.size / geometry.entries, 1)
-            changes = (
-                state[0] * shift,
-                state[1] * shift + 2 * along,
-                state[2] * (1 - _OWN * fitted) * shift,
-            )
-            better, change = jax.jvp(updated, state, changes)
-            shift = change / (better + 1e-30)
-        else:
-            better = updated(*state)
-        learned = jnp.clip(noise_var * posterior.noise_ratio**_STRIDE, floor, 1)
-        learned = jnp.where(setting.known, noise_var, learned)
-        new = _Carry(better, learned, candidate, posterior.solutions, shift, gains)
-        # K was indefinite: more noise mends that.
-        retry = carry._replace(noise_var=10 * noise_var)
-        sound = jnp.isfinite(posterior.surprise)
-        return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, retry)
-
-    # The power sharpens the start's peaks against their side lobes.
-    shown, power = allowed * squared_modulus(grid.correlate(start)) ** 1.5, mean_power(start)
-    shown *= geometry.polarizations * power / (shown.sum() + 1e-30)
-    rest = jnp.where(shown.any(), 0.1 * noise_var, jnp.maximum(1 - noise_var, 0.05))
-    nothing = Candidate(
-        jnp.zeros_like(start), jnp.ones_like(floor), noise_var, jnp.zeros_like(floor)
-    )
-    still = jnp.zeros_like(flat), jnp.zeros(grid.size, start.dtype)
-    first = _Carry(shown + rest * flat, noise_var, nothing, no_solutions(problem, probed), *still)
-    spectrum, _, found, *_ = jax.lax.fori_loop(0, rounds + 1, improve, first)
-    return _allowing_for_aliases(found, spectrum, setting, grid) if by_angle else found
+def jointly(weights: Weights, setting: Setting, geometry: Geometry) -> tuple[Candidate, Array]:
+    """The posterior, and its mean as it would be at each pilot without that pilot."""
+    capacities = capacities_for(setting.problem.sensing, grid_for(geometry))
+    return _jointly(weights, setting, geometry, capacities=capacities)
 
 
-def _freedom(probe: Array, left: Array, pilots: Array) -> Array:
-    """From what the fit leaves of a probe."""
-    spare = jnp.vdot(probe, left).real
-    # One probe is a noisy count, and too low a count would pass an overfit for a good fit.
-    doubt = 0.5 * jnp.sqrt(jnp.minimum(energy(left), energy(probe - left)))
-    return jnp.clip(pilots - jnp.maximum(spare - doubt, 0.87 * spare), 1e-3, pilots)
+@stage
+def _jointly(
+    weights: Weights, setting: Setting, geometry: Geometry, *, capacities: tuple[int, ...] = ()
+) -> tuple[Candidate, Array]:
+    (values, sensing, _), grid = setting.problem, grid_for(geometry)
+    inference = inferred(weights, Joint(setting, grid, capacities), setting.stated)
+    found = as_candidate(inference, setting.stated)
+    # A pilot that is left out misses by z over the diagonal of K^-1.
+    z, (*_, residual, spare, pilots) = inference.memory[0], inference.tally
+    missed = scaled(z, jnp.sqrt(residual / (energy(z) + 1e-30)) * pilots / (spare + 1e-12))
+    held_out = found.matrix + sensing.back_project(values - sensing.forward(found.matrix) - missed)
+    return _allowing_for_aliases(found, inference.prior.spectrum, setting, grid), held_out
+
+
+def as_candidate(inference: Inference, stated: Stated) -> Candidate:
+    (mean, error, log_likelihood, _), noise_var = inference.posterior, inference.prior.noise_var
+    evidence = evidence_of(log_likelihood, noise_var, inference.tally.pilots, stated)
+    nmse = error.mean() / (mean_power(mean) + error.mean())
+    sound = jnp.isfinite(nmse)  # or rounding has made K indefinite
+    return Candidate(jnp.where(sound, mean, 0), jnp.where(sound, nmse, 1), noise_var, evidence)
 
 
 def _allowing_for_aliases(
@@ -216,7 +117,7 @@ def _allowing_for_aliases(
 ) -> Candidate:
     """The spectrum settles on whichever look-alike suits its grid, which proves nothing."""
     problem, coverage = setting.problem, setting.coverage
-    path = grid.matrix(strongest(spectrum), problem.values.dtype)
+    path = grid.matrix(strongest(spectrum.ravel()), problem.values.dtype)
     fine = grid.geometry.dimensions <= 2
     scan = AngleGrid(grid.geometry, 4 if fine else 2)
     seen, own = resemblance(path, problem.sensing, coverage, scan, FAINT)
@@ -228,69 +129,51 @@ def _allowing_for_aliases(
     measured = problem.sensing.back_project(problem.sensing.forward(found.matrix))
     unmeasured = 1 - coverage.sampling / (coverage.period * 2 * coverage.fastest)
     least = jnp.maximum(jnp.maximum(doubt, wide / 3) * unmeasured, setting.hidden / 4)
-    matrix = found.matrix - scaled(found.matrix - measured, doubt * (least > 0.05))
+    # Look-alikes that differ at all can be told apart by strong pilots.
+    alike = jnp.clip(((seen * (~own & scan.peaks(seen))).max() - 0.8) / 0.15, 0, 1)
+    matrix = found.matrix - scaled(found.matrix - measured, alike * (least > 0.05))
     return found._replace(matrix=matrix, error=jnp.maximum(found.error, least))
 
 
+class Beams(NamedTuple):
+    """A posterior that was solved beam by beam."""
+
+    outputs: Outputs
+    candidate: Candidate  # its matrix is (snapshots, subcarriers, beams, streams)
+    unexplained: Array  # the residual's power beyond white noise: channel that no atom reaches
+    residual_var: Array
+
+
 @stage
-def _distance(outputs: Outputs, estimate: Array, scale: Array) -> Array:
-    unit = 1 / jnp.where(scale > 0, scale, 1)
-    mean, error = scaled(outputs.estimate, unit), 10 ** (outputs.predicted_nmse_db / 10)
-    apart = squared_modulus(scaled(estimate, unit) - mean).mean()
-    power = squared_modulus(mean).mean() / jnp.maximum(1 - error, 1e-3)
-    return decibels(error + apart / jnp.maximum(power, 0.1))
+def by_beams(weights: Weights, pilots: Pilots, geometry: Geometry, *, plan: Any = None) -> Beams:
+    solver = Beamwise.of(*pilots, geometry, plan)
+    return as_beams(inferred(weights, solver, pilots.samples.stated), solver)
 
 
-def expected_nmse_db(estimate: Array, observation: AnyObservation, geometry: Geometry) -> Array:
-    """Of any estimate of one channel, under the Gaussian posterior."""
-    setting = prepare(observation, geometry)
-    if is_grid(observation):
-        outputs = Gaussian()._posterior(observation, geometry, gaussian_estimate)
-    else:
-        outputs = deliver(gaussian_estimate(setting, geometry), setting, geometry)
-    return _distance(outputs, estimate, setting.scale)
+def as_beams(inference: Inference, solver: Beamwise) -> Beams:
+    """In the observation's units, with the error that the pilots cannot rule out."""
+    samples, survey, _, geometry, _ = solver
+    found, own = as_candidate(inference, samples.stated), inference.posterior.error
+    residual_var = jnp.minimum(inference.tally.noise_var, 1)
+    unexplained = jnp.maximum(residual_var - 2 * survey.floor, 0)
+    error = own + unexplained + survey.late
+    if error.shape[3] > 1 and not geometry.tx._independent:
+        error = jnp.broadcast_to(error.mean(axis=3, keepdims=True), error.shape)
+    power = samples.at_antennas(squared_modulus(found.matrix)).mean() + own.mean()
+    error, nothing = geometry.as_channel(error.reshape(-1, error.shape[3])), jnp.zeros_like(power)
+    outputs = Outputs(
+        at_elements(found.matrix, samples, geometry),
+        decibels(jnp.clip(error.mean() / (power + 1e-30), 1e-30, 2)),
+        found.noise_var * samples.amplitude * samples.amplitude,
+        gaps=Gaps(jnp.asarray(True), jnp.asarray(False), nothing, nothing + 1),
+        error_var=error * samples.scale * samples.scale,
+    )
+    return Beams(outputs, found, unexplained, residual_var)
 
 
-@register_pytree
-@dataclass(frozen=True, eq=False)
-class Gaussian(Estimator):
-    """The posterior mean under a power spectrum over angles and delays, learned from the pilots.
-
-    Each round multiplies the spectrum by the energy that the pilots show in each direction over
-    the energy that it led to expect there. The posterior variance is the predicted error.
-
-    This is sparse Bayesian learning (Tipping, Journal of Machine Learning Research, 2001). On a
-    resource grid, and on a series of whole matrices, it is solved apart in each beam.
-
-    Its derivative goes through every round, and through each linear solve as an equation. Held
-    fixed are the window of delays on a comb, and the direction that is tested for aliases.
-    """
-
-    rounds: int = ROUNDS
-    _stops_early: ClassVar[bool] = True
-    _staged: ClassVar[bool] = True
-    _models_squint: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        whole_number("rounds", self.rounds, least=0)
-
-    def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
-        return self._posterior(observation, geometry, gaussian_estimate).only(names)
-
-    def _followed(self, observation: AnyObservation, geometry: Geometry) -> Array:
-        return self._posterior(observation, geometry, followed_posterior).estimate
-
-    def _posterior(
-        self, observation: AnyObservation, geometry: Geometry, solve: Callable[..., Candidate]
-    ) -> Outputs:
-        def by_beams(pilots: Pilots, plan: Plan) -> Outputs:
-            found = learned(pilots, geometry, plan=plan, rounds=self.rounds)
-            return deliver_beams(found, pilots, geometry)
-
-        def jointly() -> Outputs:
-            setting = prepare(observation, geometry)
-            outputs = deliver(solve(setting, geometry, rounds=self.rounds), setting, geometry)
-            return without_error_map(outputs, observation, geometry)
-
-        return beamwise_or(*with_noise_flag(observation, geometry), geometry, by_beams, jointly)
+def without_error_map(outputs: Outputs, observation: AnyObservation, geometry: Geometry) -> Outputs:
+    """Other outputs in the structure of `as_beams`'s. NaN leaves the map open."""
+    if not may_be_whole(observation, geometry):
+        return outputs
+    shape = *geometry.channel_shape[:-2], 1, geometry.tx.elements if is_grid(observation) else 1
+    return outputs._replace(error_var=np.full(shape, np.nan, outputs.noise_var.dtype))

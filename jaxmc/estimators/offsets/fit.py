@@ -59,7 +59,7 @@ def fit_offsets(
         pairs = trials, best.fitted.factors
         start = jax.tree.map(lambda each, own: jnp.where(last, own, each[number]), *pairs)
         rounds = jnp.where(last, _TRIAL_ROUNDS, 0), jnp.where(last, ROUNDS, _TRIAL_ROUNDS)
-        fitted, matrix, freedom = self_calibrate(setting, geometry, start, *rounds)
+        fitted, matrix, freedom, _ = self_calibrate(setting, geometry, start, *rounds)
         misfit = misfit_of(setting.problem, matrix, fitted.factors, geometry)
         level = misfit / jnp.maximum(1 - freedom / setting.pilots, 0.1) ** 2
         found = OffsetFit(_at_rest(fitted, matrix, geometry), misfit, freedom), level

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.paths.refinement import Fit, fit_of
-from jaxmc.estimators.paths.search import MOST_PATHS, Quality, slot_counts
+from jaxmc.estimators.paths.search import MOST_PATHS, Quality, path_evidence, slot_counts
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.estimators.stages import stage
 from jaxmc.link.coverage import are_few, resemblance, tempered
@@ -75,11 +75,13 @@ def describe(
     cautious = tempered(matrix, problem, coverage, jnp.where(plain, 1, 1 - doubt**2), held=False)
     # A strong path that the beams hear only weakly is no reason to cut back so exact a fit.
     exact = (doubt < _EXACT) & (quality.load < _LIGHT) & (quality.residual_var < _LIGHT)
+    kept = jnp.where(exact, matrix, cautious)
+    error = jnp.maximum(error, jnp.minimum(energy(matrix - kept) / matrix.size / power, 1))
     candidate = Candidate(
-        jnp.where(exact, matrix, cautious),
+        kept,
         jnp.where(plain, 10 ** (quality.nmse_db / 10), error),
         quality.residual_var,
-        quality.load * setting.pilots,
+        path_evidence(fit, quality.residual_var, setting, geometry),
     )
     ambiguous = used & (look_alikes > 1)
     aliased = ambiguous | (coverage.period < 1)

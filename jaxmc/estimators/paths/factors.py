@@ -40,6 +40,12 @@ class Fitted(NamedTuple):
     doubt: Array  # the NMSE that the factors' own errors would add to an estimate
 
 
+def gain_occam(fitted: Fitted) -> Array:
+    """What the evidence pays for them, from the share of each gain that the pilots decided."""
+    count = sum(factor.gains.size - 1 for factor in fitted.factors.values())
+    return -count * jnp.log1p(-jnp.minimum(fitted.spent / max(count, 1), 1 - 1e-5))
+
+
 def _tones(geometry: Geometry, like: Array) -> Array:
     count = geometry.subcarriers or 1
     return jnp.asarray(np.arange(count) - (count - 1) / 2, like.real.dtype).reshape(1, -1, 1, 1)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimators.evidence import evidence_of, fitted_likelihood
 from jaxmc.estimators.paths.pursuit import pursue
 from jaxmc.estimators.paths.refinement import Fit, fit_of, refine, select
 from jaxmc.estimators.setting import Setting
@@ -26,6 +27,7 @@ MOST_PATHS = 40
 # A step costs the square of the slots, so the search moves to more only when it fills them.
 SLOTS = (5, 14, MOST_PATHS)
 _FALSE_ALARM = 0.01
+_UNLIKELY = 3.0  # in nats, that pilots which are mostly noise show any path
 # A path that explains fewer noise variances than this has been replaced by later ones.
 _NEGLIGIBLE = 3.0
 _CLEAR_MISS = 1.5  # nats below the detection threshold
@@ -82,6 +84,19 @@ def detection_threshold(geometry: Geometry) -> float:
 def path_penalty(geometry: Geometry, paths: Array) -> Array:
     """Each path already found makes another more likely, as in false discovery rate control."""
     return detection_threshold(geometry) - jnp.log1p(paths)
+
+
+def path_evidence(
+    fit: Fit, noise_var: Array, setting: Setting, geometry: Geometry, more: Array | float = 0.0
+) -> Array:
+    """Each path pays for its place and its precision. `more` is paid for other parameters."""
+    used, gains = fit.powers > 0, geometry.polarizations
+    precision = freedom(geometry) * jnp.log1p(fit.powers * setting.pilots / (gains * noise_var))
+    occam = (used * (precision + math.log(geometry.entries / gains))).sum() + more
+    occam -= jax.scipy.special.gammaln(1.0 + fit.paths)  # their order is no parameter
+    occam += _UNLIKELY * (fit.paths > 0)
+    likelihood = fitted_likelihood(noise_var, occam, setting.pilots)
+    return evidence_of(likelihood, noise_var, setting.pilots, setting.stated)
 
 
 def rounding_floor(geometry: Geometry, like: Array) -> float:

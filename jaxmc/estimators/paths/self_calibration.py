@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimators.paths.element_gains import Along, Gains
-from jaxmc.estimators.paths.factors import Factors, Fitted, behind, fitted_factors
+from jaxmc.estimators.paths.factors import Factors, Fitted, behind, fitted_factors, gain_occam
 from jaxmc.estimators.paths.refinement import Fit, fit_of, refine
-from jaxmc.estimators.paths.search import find_paths, freedom, slot_counts
+from jaxmc.estimators.paths.search import find_paths, freedom, path_evidence, slot_counts
 from jaxmc.estimators.setting import Setting
 from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
@@ -25,6 +25,7 @@ class Calibrated(NamedTuple):
     fitted: Fitted
     matrix: Array  # the channel behind the gains
     freedom: Array  # complex degrees of freedom spent, on paths and gains
+    evidence: Array
 
 
 def calibration_slots(geometry: Geometry) -> int:
@@ -52,10 +53,12 @@ def self_calibrate(
         found = find_paths(seen.blind(), geometry, None, most[number], slots=slots).search.best
         fitted, fit = jax.lax.fori_loop(0, _ALTERNATIONS, alternate, (state.fitted, found))
         spent = fitted.spent + freedom(geometry) * fit.paths
-        return Calibrated(fitted, fit.model(geometry).matrix(), spent)
+        noise_var = fit.misfit / jnp.maximum(setting.pilots - spent, 0.1 * setting.pilots) + 1e-10
+        evidence = path_evidence(fit, noise_var, setting, geometry, gain_occam(fitted))
+        return Calibrated(fitted, fit.model(geometry).matrix(), spent, evidence)
 
     empty = jnp.zeros(geometry.matrix_shape, setting.problem.values.dtype)
-    state = Calibrated(Fitted(start, zero, zero), empty, zero)
+    state = Calibrated(Fitted(start, zero, zero), empty, zero, zero)
     return jax.lax.fori_loop(first, last, one_round, state)
 
 

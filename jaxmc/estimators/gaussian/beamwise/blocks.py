@@ -95,7 +95,10 @@ def atoms_for(plan: Plan, survey: Survey, samples: Samples, geometry: Geometry) 
     span = jnp.minimum(widest_window(plan, streams), survey.period)
     first = jnp.minimum(survey.start + EARLY * (survey.period - span), -EARLY * span)
     if plan.width > plan.rank:
-        first = jnp.minimum(survey.first, survey.start + survey.period - span)
+        spare = jnp.maximum(span - (survey.last - survey.first), 0)
+        first = (survey.first - EARLY * spare).clip(
+            survey.start, survey.start + survey.period - span
+        )
     count = plan.delay_count(streams)
     each_way = math.ceil(geometry.time.fastest * geometry.time.count * _DOPPLERS_PER_CELL) + 1
     return Atoms(

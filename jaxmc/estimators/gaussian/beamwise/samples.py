@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex
 
+from jaxmc.estimators.evidence import Stated
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import AntennaArray
 from jaxmc.link.geometry.axes import Axis, Ports, Unrelated
@@ -44,6 +45,10 @@ class Samples(NamedTuple):
     # Under noise that was not white, the power that a unit of each beam has at the antennas.
     beam_gains: Array | None
 
+    @property
+    def stated(self) -> Stated:
+        return Stated(self.noise_var, self.known)
+
     def at_antennas(self, power: Array) -> Array:
         """The mean over beams, which are the last axis but one."""
         if self.beam_gains is not None:
@@ -60,17 +65,15 @@ def may_be_whole(observation: AnyObservation, geometry: Geometry) -> bool:
     return digital and steady and (is_grid(observation) or observation.precoder is None)
 
 
-def beam_axes(samples: Samples, geometry: Geometry) -> tuple[Axis, ...]:
-    """How the beams lie beside each other. Eigenvectors have no neighbours."""
+def beam_axes(samples: Samples, geometry: Geometry) -> list[tuple[Axis, ...]]:
+    """At each end, how the beams lie beside each other. Eigenvectors have no neighbours."""
     ordered = (
         _has_dft_beams(geometry.rx) and samples.beam_gains is None,
         _has_dft_beams(geometry.tx),
     )
-    rx, tx = (
+    return [
         a._axes if dft else (Ports(a.elements),) for a, dft in zip(geometry, ordered, strict=True)
-    )
-    axes = rx if samples.values.shape[2] == geometry.rx.elements else rx + tx
-    return tuple(axis for axis in axes if axis.count > 1)
+    ]
 
 
 def _has_dft_beams(array: AntennaArray) -> bool:

@@ -38,6 +38,11 @@ class Survey(NamedTuple):
     overlap: Array  # 1 if some mixture of the streams sends nothing, and 0 if they are orthogonal
 
 
+class Pilots(NamedTuple):
+    samples: Samples
+    survey: Survey
+
+
 def survey_of(samples: Samples, geometry: Geometry) -> Survey:
     samples = jax.lax.stop_gradient(samples)
     values, pilots, used = samples[:3]

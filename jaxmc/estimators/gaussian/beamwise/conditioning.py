@@ -13,15 +13,18 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.gaussian.beamwise.blocks import Atoms, Block, turns
+from jaxmc.estimators.gaussian.model import Tally
 from jaxmc.link.sensing.base import fixed_phases
 from jaxmc.prox.linalg import (
     adjoint,
+    energy,
     hermitian_product,
     inverse_factor,
     product,
     safe_sqrt,
     scaled,
     squared_modulus,
+    total,
 )
 
 # The error is measured on channels drawn from the prior: about this many beams of them in all.
@@ -45,26 +48,6 @@ class Motion(NamedTuple):
         )
 
 
-class Tally(NamedTuple):
-    """In degrees of freedom: the energy that pilots show, and what the spectrum led to expect."""
-
-    found: Array  # in the spectrum's shape
-    expected: Array
-    residual: Array  # the energy that the posterior mean leaves of the pilots
-    freedom: Array  # the dimensions in which it does so
-    pilots: Array  # all dimensions
-
-    @property
-    def residual_var(self) -> Array:
-        return jnp.minimum(self.residual / jnp.maximum(self.freedom, 1e-30), 1)
-
-    @property
-    def noise_var(self) -> Array:
-        # A spectrum that was learned from the same pilots has taken in some more of their noise.
-        taken = 1 - self.freedom / jnp.maximum(self.pilots, 1e-30)
-        return jnp.minimum((1 + taken) * self.residual_var, 1)
-
-
 def _each_beam(function: Callable[..., Any], *parts: Array) -> Any:
     # One beam's matrices stay in the CPU's cache.
     together = None if jax.default_backend() == "cpu" else 32
@@ -81,7 +64,7 @@ def _whitener(
     weighted = (correlations[:, :, None] * responses[None]).reshape(symbols, size, -1)
     signal = product(weighted, adjoint(responses)).swapaxes(0, 1).reshape(size, size)
     rounding = margin * max(size, 100) * jnp.finfo(noise_var.dtype).eps
-    noise_var += rounding * (jnp.diagonal(signal).real.max() + 1e-6)
+    noise_var += rounding * (jax.lax.stop_gradient(jnp.diagonal(signal).real.max()) + 1e-6)
     return inverse_factor(signal + noise_var * jnp.eye(size, dtype=noise_var.dtype)), noise_var
 
 
@@ -91,6 +74,11 @@ def _correlate(solutions: Array, responses: Array, motion: Motion) -> Array:
     by_symbol = product(solutions.reshape(symbols, rank, -1).mT, responses.conj())
     image = product(adjoint(motion.at_pilots), by_symbol.reshape(symbols, -1))
     return image.reshape(len(image), -1, atoms)
+
+
+def _residual(gains: Array, whole_values: Array, block: Block, motion: Motion) -> Array:
+    fitted = (block.whole_responses * product(motion.at_pilots, gains)[:, None]).sum(axis=2)
+    return energy(whole_values - fitted)
 
 
 def tally_of(spectrum: Array, noise_var: Array, block: Block, motion: Motion) -> Tally:
@@ -107,18 +95,17 @@ def tally_of(spectrum: Array, noise_var: Array, block: Block, motion: Motion) ->
             pairs.reshape(symbols**2, -1), motion.lags.ravel(), len(motion.by_lag)
         )
         image = _correlate(solution, responses, motion)[:, 0]
-        gains = product(motion.at_pilots, scaled(image, spectrum))
-        residual = whole_values - (block.whole_responses * gains[:, None]).sum(axis=2)
+        residual = _residual(scaled(image, spectrum), whole_values, block, motion)
         # A beam whose rounding hides the noise says little about that.
-        weight = ((noise_var + 1e-8) / (level + 1e-8)) ** 2
+        weight = jax.lax.stop_gradient((noise_var + 1e-8) / (level + 1e-8)) ** 2
         tally = Tally(
             spectrum * squared_modulus(image),
             spectrum * jnp.abs(product(adjoint(motion.by_lag), by_lag).real),
-            weight * squared_modulus(residual).sum(),
+            weight * residual,
             weight * (block.pilots - symbols * rank + level * jnp.trace(inverse).real),
             weight * block.pilots,
         )
-        return jax.tree.map(lambda part: jnp.where(jnp.isfinite(tally.freedom), part, 0), tally)
+        return jax.tree.map(lambda part: jnp.where(jnp.isfinite(tally.spare), part, 0), tally)
 
     flat = spectrum.reshape(*spectrum.shape[:2], -1)
     found, expected, *sums = _each_beam(of_beam, flat, block.values, block.whole_values)
@@ -128,8 +115,11 @@ def tally_of(spectrum: Array, noise_var: Array, block: Block, motion: Motion) ->
 
 def posterior_of(
     spectrum: Array, noise_var: Array, block: Block, motion: Motion, atoms: Atoms
-) -> tuple[Array, Array]:
-    """The mean and its error, as (subcarriers, snapshots, beams, streams)."""
+) -> tuple[Array, ...]:
+    """The mean and its error, as (subcarriers, snapshots, beams, streams).
+
+    Then, summed over the beams, log det K and pilots^H K^-1 pilots.
+    """
     beams, shifts, streams, delays = spectrum.shape
     responses, dtype = block.responses, block.values.dtype
     (symbols, rank, _), width = responses.shape, block.whole_values.shape[2]
@@ -137,24 +127,33 @@ def posterior_of(
     in_time = motion.by_lag[len(motion.by_lag) // 2 :]
     along = turns(-np.arange(width), atoms.delays).T
 
-    def of_beam(spectrum: Array, values: Array, phases: Array, noise: Array) -> tuple[Array, Array]:
+    def of_beam(
+        spectrum: Array, values: Array, whole_values: Array, phases: Array, noise: Array
+    ) -> tuple[Array, ...]:
         whitener, level = _whitener(spectrum, noise_var, responses, motion, 1)
         gains = scaled(phases, safe_sqrt(spectrum)[:, None])
         at_pilots = product(motion.at_pilots, gains.reshape(shifts, -1))
         drawn = product(responses, at_pilots.reshape(symbols, draws, -1).mT).reshape(-1, draws)
         targets = jnp.hstack([values.reshape(-1, 1), drawn + scaled(noise, jnp.sqrt(level))])
         solutions = product(adjoint(whitener), product(whitener, targets))
-        means = scaled(_correlate(solutions, responses, motion), spectrum[:, None])
+        images = _correlate(solutions, responses, motion)
+        means = scaled(images, spectrum[:, None])
+        misfit = _residual(means[:, 0], whole_values, block, motion) / level
+        misfit += total(spectrum * squared_modulus(images[:, 0]))
+        spread = block.pilots * jnp.log(level) - total(
+            jnp.log(level * jnp.diagonal(whitener).real ** 2)
+        )
         means = means.at[:, 1:].add(-gains)
         by_delay = product(in_time, means.reshape(shifts, -1)).reshape(-1, delays)
         channels = product(by_delay, along).reshape(len(in_time), 1 + draws, streams, width)
-        return channels[:, 0], squared_modulus(channels[:, 1:]).mean(axis=1)
+        return channels[:, 0], squared_modulus(channels[:, 1:]).mean(axis=1), spread, misfit
 
-    means, errors = _each_beam(
+    means, errors, *sums = _each_beam(
         of_beam,
         spectrum.reshape(beams, shifts, -1),
         block.values,
+        block.whole_values,
         fixed_phases(1, (beams, shifts, draws, streams * delays), dtype),
         fixed_phases(2, (beams, symbols * rank, draws), dtype),
     )
-    return means.transpose(3, 1, 0, 2), errors.transpose(3, 1, 0, 2)
+    return means.transpose(3, 1, 0, 2), errors.transpose(3, 1, 0, 2), *map(jnp.sum, sums)
