@@ -14,7 +14,7 @@ from jaxmc.estimators.stages import stage
 from jaxmc.prox.linalg import energy, peak, scaled
 
 # What a model pays for a noise variance other than the stated one, and more for each factor of e.
-_MISSTATED, _FARTHER = 6.0, 2.0
+_MISSTATED, _FARTHER, _TENFOLD = 6.0, 2.0, 2.3
 # Each evidence is an approximation, so only this many nats make one model e times as likely.
 _ROUGHNESS = 2.0
 
@@ -29,12 +29,14 @@ class Stated(NamedTuple):
 def evidence_of(log_likelihood: Array, noise_var: Array, pilots: Array, stated: Stated) -> Array:
     """From a model's log-likelihood over that of white noise, and the noise that it takes."""
 
-    def price(taken: Array | float) -> Array:
+    def price(taken: Array | float, farthest: float) -> Array:
         ratio = (taken + 1e-9) / (stated.noise_var + 1e-9)
-        by_chance = pilots * (ratio - 1 - jnp.log(ratio))
-        return stated.known * jnp.minimum(by_chance, _MISSTATED + _FARTHER * abs(jnp.log(ratio)))
+        slip = _MISSTATED + _FARTHER * jnp.minimum(abs(jnp.log(ratio)), farthest)
+        return stated.known * jnp.minimum(pilots * (ratio - 1 - jnp.log(ratio)), slip)
 
-    evidence = log_likelihood - price(noise_var) + price(1.0)
+    # A model that shows the noise can expose any slip. Noise alone must not, or it would haunt the
+    # prediction of every rich channel.
+    evidence = log_likelihood - price(noise_var, _TENFOLD) + price(1.0, jnp.inf)
     return jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
 
 

@@ -53,8 +53,11 @@ def test_a_tensor_keeps_its_axes_and_its_silent_users(command, small):
     assert "2 of 6" in output
     assert not found["estimate"][1].any()
     assert relative_error(1e8 * found["estimate"][2, :, :, 1], small[0][5]) < 0.1
+    # This channel is in a fade, so its SNR is not the stated one, and auto finds the true noise.
+    assert found["noise_var"][0, 0] == pytest.approx(1e-18, rel=0.3, abs=0)
+    command("estimate t.npy --axes user,rx,tx,tone --snr-db 20 --method paper --out p.npz")
     power = np.sum(np.abs(values[0, :, :, 0]) ** 2) / 128
-    assert found["noise_var"][0, 0] == pytest.approx(power / 101, rel=1e-4, abs=0)
+    assert arrays_in("p.npz")["noise_var"][0, 0] == pytest.approx(power / 101, rel=1e-4, abs=0)
 
 
 @pytest.mark.slow

@@ -134,7 +134,8 @@ def _hidden_scattering(fit: PathFit, setting: Setting) -> Array:
 
 def _is_complete(quality: Quality, setting: Setting, geometry: Geometry) -> Array:
     """Whether all paths stand far above the noise, or faint ones would matter little."""
-    strong = (quality.weakest > limits.STRONG_PATH) & (quality.excess < limits.NOISE_LIKE)
+    at_noise = (quality.excess < limits.NOISE_LIKE) | (setting.noise_var < limits.NOMINAL_NOISE)
+    strong = (quality.weakest > limits.STRONG_PATH) & at_noise
     few = (quality.load < limits.FEW_PATHS) & (quality.error < limits.WELL_KNOWN) & setting.known
     settled = few | (network_is_dear(geometry) & (quality.error < limits.WELL_KNOWN**2))
     complete = strong | (settled & (quality.excess < limits.CHANCE - 1))

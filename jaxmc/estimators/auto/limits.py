@@ -24,6 +24,8 @@ GATE_DB = 0.3
 
 # Single precision blurs powers under this one.
 PRECISION = 8e-5
+# A stated noise under this one is more likely a stand-in for none than a measurement.
+NOMINAL_NOISE = 1e-5
 # A residual this many times the noise, and over this power, is mostly the model's own error.
 MODEL_LIMITED, RESOLVED = 2.5, 0.03
 # Standard deviations by which gains on the elements must explain the residual, for a fit of them,

@@ -16,7 +16,7 @@ from jaxmc.prox.linalg import total
 # A learned noise variance within this factor of the stated one is the stated one.
 SAME_NOISE = 1.4
 # Fitted on simulated links, so that the evidence best foretells which model errs less.
-_NATS_EACH, _MANY = 2.5, 12.0
+_NATS_EACH, _MORE_FOR_FEW, _FEW = 1.4, 1.0, 5.0
 
 # From the number of a round, the prior and its tally, to the next prior and any notes.
 Update = Callable[[Array, Prior, Tally], tuple[Prior, Any]]
@@ -89,4 +89,4 @@ def _spectrum_occam(freedom: Array, first: Array) -> Array:
     share = freedom / total(freedom)
     divergence = total(share * jnp.log(share * total(first) / first))
     moved = total(freedom) * jnp.tanh(divergence).clip(0)
-    return _NATS_EACH * moved * jax.lax.rsqrt(1 + moved / _MANY)
+    return moved * (_NATS_EACH + _MORE_FOR_FEW / (1 + moved / _FEW))
