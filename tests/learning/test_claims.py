@@ -73,7 +73,8 @@ def test_constant_matches_a_direct_search(pilots, snr_db):
     start = np.array(min(coarse, key=lambda logs: error(logs, *searched)))
     options = {"initial_simplex": start + np.vstack([np.zeros(3), np.eye(3) / 2]), "maxfev": 40}
     best = minimize(error, start, searched, "Nelder-Mead", options=options).x
-    constant = jaxmc.nmse_db(jaxmc.estimate(tested[1], "constant"), tested[0]).mean()
+    control = jaxmc.load_model("constant")  # at the paper's scale, as `evaluate` runs it
+    constant = jaxmc.nmse_db(jaxmc.estimate(tested[1], control), tested[0]).mean()
     assert constant < error(best, *tested) + 0.3
 
 
