@@ -17,6 +17,7 @@ from jaxmc.prox.linalg import energy, peak, scaled
 _MISSTATED, _FARTHER, _TENFOLD = 6.0, 2.0, 2.3
 # Each evidence is an approximation, so only this many nats make one model e times as likely.
 _ROUGHNESS = 2.0
+_CLEARLY = 1.4  # a ratio of predicted errors beyond their own scatter
 
 
 class Stated(NamedTuple):
@@ -53,9 +54,13 @@ class Verdict(NamedTuple):
 
 @stage
 def weighed(estimates: list[Array], errors: list[Array], evidence: list[Array]) -> Verdict:
-    """Choose among models, from the estimate and the predicted NMSE of each."""
+    """Choose among models, from the estimate and the predicted NMSE of each.
+
+    The first suits any channel. Another has nothing to offer if it foresees clearly more error.
+    """
     estimates, errors, evidence = jax.lax.stop_gradient((estimates, errors, evidence))
-    nats = jnp.stack([*evidence, jnp.zeros_like(evidence[0])])
+    worse = jnp.stack(errors) > _CLEARLY * errors[0]
+    nats = jnp.append(jnp.where(worse, -jnp.inf, jnp.stack(evidence)), 0)
     best, kept = jnp.argmax(nats[:-1]), (nats[:-1].max() > 0).astype(nats.dtype)
     chosen = scaled(jnp.stack(estimates)[best], kept)
     each = (nmse_under(*model, chosen) for model in zip(estimates, errors, strict=True))

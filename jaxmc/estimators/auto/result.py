@@ -71,17 +71,6 @@ def _outputs_as_judged(outputs: Outputs, verdict: Verdict) -> dict[str, Any]:
 
 
 @stage
-def against_posterior(
-    estimates: list[Array], errors: list[Array], evidence: list[Array]
-) -> Verdict:
-    """The first is the posterior. Its error was learned on all kinds of channel, and so holds
-    whichever model is right: one that foresees more error has nothing to offer.
-    """
-    useful = [jnp.where(e <= errors[0], x, -jnp.inf) for e, x in zip(errors, evidence, strict=True)]
-    return weighed(estimates, errors, useful)
-
-
-@stage
 def as_judged(found: Candidate, verdict: Verdict) -> Candidate:
     matrix, evidence = scaled(found.matrix, verdict.kept), jnp.maximum(found.evidence, 0)
     return Candidate(matrix, verdict.error, found.noise_var, evidence)

@@ -16,12 +16,11 @@ from jaxmc.estimators.auto.result import (
     FIGURES,
     Result,
     Source,
-    against_posterior,
     as_judged,
     most_evident,
     source_kept,
 )
-from jaxmc.estimators.evidence import nmse_under
+from jaxmc.estimators.evidence import nmse_under, weighed
 from jaxmc.estimators.gaussian.beamwise.samples import may_be_whole
 from jaxmc.estimators.gaussian.gaussian import Beams, Choice, by_beams, jointly, without_error_map
 from jaxmc.estimators.gaussian.joint import grid_for
@@ -170,7 +169,7 @@ class Routes(NamedTuple):
             matrices, errors, _, evidence = map(
                 list, zip(*(x.candidate for x in rivals), strict=True)
             )
-            verdict = against_posterior(matrices, errors, evidence)
+            verdict = weighed(matrices, errors, evidence)
             best = one_of(verdict.best, [lambda rival=rival: rival for rival in rivals])  # type: ignore[misc]
             found, misfit = misfit_of(
                 as_judged(best.candidate, verdict), best.held_out, setting, geometry
