@@ -48,7 +48,7 @@ def fitted_likelihood(noise_var: Array, occam: Array, pilots: Array) -> Array:
 
 class Verdict(NamedTuple):
     best: Array  # the number of the model with the most evidence
-    kept: Array  # 1, or 0 if noise alone has more
+    kept: Array  # 1, or 0 unless it has clearly more than noise alone
     error: Array  # the NMSE of its estimate times that, over all the models that may be right
 
 
@@ -61,7 +61,7 @@ def weighed(estimates: list[Array], errors: list[Array], evidence: list[Array]) 
     estimates, errors, evidence = jax.lax.stop_gradient((estimates, errors, evidence))
     worse = jnp.stack(errors) > _CLEARLY * errors[0]
     nats = jnp.append(jnp.where(worse, -jnp.inf, jnp.stack(evidence)), 0)
-    best, kept = jnp.argmax(nats[:-1]), (nats[:-1].max() > 0).astype(nats.dtype)
+    best, kept = jnp.argmax(nats[:-1]), (nats[:-1].max() > _ROUGHNESS).astype(nats.dtype)
     chosen = scaled(jnp.stack(estimates)[best], kept)
     each = (nmse_under(*model, chosen) for model in zip(estimates, errors, strict=True))
     # If all is noise, an estimate errs by as much as it claims to have found.
