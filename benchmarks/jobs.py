@@ -104,7 +104,7 @@ JOBS = [
         _table(f"posterior/{name}", f"posterior.py {name} --out {{out}}")
         for name in ("learned", "slots", "below_noise")
     ),
-    _table("robustness", "robustness.py --first 3000 --out {out}/robustness.csv"),
+    _table("robustness", "robustness.py --first 4000 --out {out}/robustness.csv"),
     _with(_timed("estimates", (), "accuracy_vs_time.png"), "--sides 32 64 256"),
     _timed("clustered", _CHANNELS),
     _timed("beams"),

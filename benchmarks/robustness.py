@@ -1,6 +1,6 @@
 """Hold `auto` against the other methods, and against its own prediction, on links drawn at random.
 
-python benchmarks/robustness.py --first 3000 --seeds 200 --out results/robustness.csv
+python benchmarks/robustness.py --first 4000 --seeds 200 --out results/robustness.csv
 """
 
 import argparse

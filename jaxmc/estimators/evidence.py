@@ -18,6 +18,7 @@ _MISSTATED, _FARTHER, _TENFOLD = 6.0, 2.0, 2.3
 # Each evidence is an approximation, so only this many nats make one model e times as likely.
 _ROUGHNESS = 2.0
 _CLEARLY = 1.4  # a ratio of predicted errors beyond their own scatter
+_USEFUL = 0.55  # an NMSE that the posterior does not foresee on noise alone
 
 
 class Stated(NamedTuple):
@@ -48,7 +49,7 @@ def fitted_likelihood(noise_var: Array, occam: Array, pilots: Array) -> Array:
 
 class Verdict(NamedTuple):
     best: Array  # the number of the model with the most evidence
-    kept: Array  # 1, or 0 unless it has clearly more than noise alone
+    kept: Array  # 1, or 0 if the pilots are taken for noise
     error: Array  # the NMSE of its estimate times that, over all the models that may be right
 
 
@@ -61,7 +62,9 @@ def weighed(estimates: list[Array], errors: list[Array], evidence: list[Array]) 
     estimates, errors, evidence = jax.lax.stop_gradient((estimates, errors, evidence))
     worse = jnp.stack(errors) > _CLEARLY * errors[0]
     nats = jnp.append(jnp.where(worse, -jnp.inf, jnp.stack(evidence)), 0)
-    best, kept = jnp.argmax(nats[:-1]), (nats[:-1].max() > _ROUGHNESS).astype(nats.dtype)
+    evident = nats[:-1].max() > _ROUGHNESS
+    best = jnp.where(evident, jnp.argmax(nats[:-1]), 0)
+    kept = (evident | (errors[0] < _USEFUL)).astype(nats.dtype)
     chosen = scaled(jnp.stack(estimates)[best], kept)
     each = (nmse_under(*model, chosen) for model in zip(estimates, errors, strict=True))
     # If all is noise, an estimate errs by as much as it claims to have found.
