@@ -40,9 +40,9 @@ install: $(INSTALLED)
 # Every table and figure in results/, each stamped with its commit. An interrupted run resumes.
 # JOBS names some of them, and OPTIONS=--help shows the rest.
 results: $(INSTALLED)
-	$(BIN)/python benchmarks/make_results.py $(JOBS) $(OPTIONS)
+	$(BIN)/python -m benchmarks.make_results $(JOBS) $(OPTIONS)
 
-# Every shipped weight, from scratch, in about five hours on two cores. An interrupted run resumes.
+# Every shipped weight, from scratch, in about six hours on two cores. An interrupted run resumes.
 MODELS := out/models
 SHIPPED := unrolled schedule constant paper-tuned adaptive fast scattered wideband gaussian gate
 
@@ -52,8 +52,15 @@ $(MODELS)/%.npz: training/%.toml | $(INSTALLED)
 	$(BIN)/jaxmc train $< --out $@
 
 $(MODELS)/wideband-1.npz: $(MODELS)/adaptive.npz
+$(MODELS)/gaussian-2.npz: $(MODELS)/gaussian-1.npz
 
-TWO_STAGES := gaussian unrolled schedule fast scattered wideband
+$(MODELS)/gaussian-3.npz: $(MODELS)/gaussian-2.npz
+$(MODELS)/gaussian-4.npz: $(MODELS)/gaussian-3.npz
+
+$(MODELS)/gaussian.npz: training/average.py $(foreach n,2 3 4,$(MODELS)/gaussian-$(n).npz)
+	$(BIN)/python $< $@ $(filter %.npz,$^)
+
+TWO_STAGES := unrolled schedule fast scattered wideband
 
 $(TWO_STAGES:%=$(MODELS)/%.npz): $(MODELS)/%.npz: training/%-2.toml $(MODELS)/%-1.npz
 	$(BIN)/jaxmc train $< --out $@

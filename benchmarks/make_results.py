@@ -14,10 +14,9 @@ import sys
 import time
 from pathlib import Path
 
-from jobs import JOBS, Job
-from ledger import WORK, is_current, locked, publish, source_of
-from machine import processor
-
+from benchmarks.common.jobs import JOBS, Job
+from benchmarks.common.ledger import WORK, is_current, locked, publish, source_of
+from benchmarks.common.machine import processor
 from jaxmc.runtime.cores import core_count
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -104,7 +103,7 @@ def main() -> None:
     add("--list", action="store_true", help="show which jobs are current, and make nothing")
     add("--again", action="store_true", help="make current files too")
     add("--out", type=Path, default=ROOT / "results", help="the folder to write")
-    add("--channels", type=Path, default=ROOT.parent / "shared/channels", help="see docs/data.md")
+    add("--channels", type=Path, default=ROOT.parent / "shared/channels", help="their folder")
     add("--sionna", type=Path, default=Path(sys.executable), help="a Python that has Sionna")
     add("--scico", type=Path, help="a Python that has SCICO")
     add("--earlier", type=Path, help="a checkout of an earlier commit, to time against")

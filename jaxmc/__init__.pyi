@@ -10,6 +10,7 @@ from .api.estimate import estimate_details as estimate_details
 from .api.learn_site import learn_site as learn_site
 from .api.methods import estimator as estimator
 from .api.train import train as train
+from .api.warnings import PilotWarning as PilotWarning
 from .estimators.admm.paper import ADMM as ADMM
 from .estimators.admm.step import admm_init as admm_init
 from .estimators.admm.step import admm_step as admm_step

@@ -1,5 +1,6 @@
 """A user's observation, checked and served in chunks without copying it whole."""
 
+import functools
 import math
 from typing import Any
 
@@ -57,7 +58,7 @@ class CheckedBatch:
             self.geometry = Geometry.of(self.shape, *link, grid=grid)
         self.batch = self.shape[: -2 - link.outer]
         self.count = math.prod(self.batch)
-        self.beam_gain = math.prod(_gain(getattr(observation, n, None)) for n in _BEAMS)
+        self._beams = [getattr(observation, name, None) for name in _BEAMS]
         # At each end, whether a row or a column of the values is one antenna.
         self.digital = tuple(getattr(observation, name, None) is None for name in _BEAMS)
         self.observation = aligned(observation, link.outer, np)
@@ -69,6 +70,10 @@ class CheckedBatch:
         self.pilots, self.amplitude = map(np.concatenate, zip(*surveys, strict=True))
         if not self.pilots.any():
             raise ValueError("Nothing is observed: the mask is False everywhere.")
+
+    @functools.cached_property
+    def beam_gain(self) -> float:
+        return math.prod(map(_gain, self._beams))
 
     def exponents(self) -> np.ndarray:
         """Per channel, a power of two to divide by; 0 unless the scale is extreme."""
@@ -107,6 +112,8 @@ class CheckedBatch:
         places: Any = np.unravel_index(indices, (1, *self.batch))
         if len(self.batch) == 1 and indices.size and (np.diff(indices) == 1).all():
             places = 0, slice(indices[0], indices[-1] + 1)  # a view spares a copy
+        elif not self.batch and len(indices) == 1:
+            places = slice(None)
         fields = {name: getattr(self.observation, name) for name in own_axes(self.observation)}
         parts = {name: part[None][places] for name, part in fields.items() if part is not None}
         if "mask" in parts:

@@ -13,6 +13,7 @@ from jaxtyping import Complex
 from jaxmc.api import warnings
 from jaxmc.api.batch import CheckedBatch
 from jaxmc.api.error_map import error_var_of
+from jaxmc.api.findings import codes_of, findings_of
 from jaxmc.api.methods import Callback, Method, on_radio, resolve, without_noise_cov
 from jaxmc.api.ports import joined_details
 from jaxmc.api.progress import progress_line
@@ -20,7 +21,7 @@ from jaxmc.api.running import Take, call_in_chunks, run_estimator
 from jaxmc.estimators.base import Estimator
 from jaxmc.estimators.evidence import nmse_under
 from jaxmc.estimators.gaussian.gaussian import posterior_of
-from jaxmc.estimators.outputs import Findings, Offsets, Outputs, Route
+from jaxmc.estimators.outputs import Offsets, Outputs, Repairs, Route
 from jaxmc.estimators.stages import compiling_for, stage
 from jaxmc.learning.storage import load_model
 from jaxmc.link.checks import check_choice
@@ -28,6 +29,7 @@ from jaxmc.link.geometry.arrays import ArraySize
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Geometry, Link
 from jaxmc.link.grid import GridObservation, is_grid, link_for
+from jaxmc.link.measurements import Measurements, measured
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.offsets import OffsetNames
@@ -35,7 +37,7 @@ from jaxmc.link.paths import Paths
 from jaxmc.link.ports import by_port
 from jaxmc.runtime.chunks import map_each
 
-_FOR_WARNINGS = "rank_sufficient", "findings", "gaps", "offsets"
+_FOR_WARNINGS = "rank_sufficient", "repairs", "findings", "gaps", "offsets"
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +61,11 @@ class Details:
         dead_rx_beams, dead_tx_beams: The same for each beam, at an end that has beams.
         null_tones: From auto on a band, per channel and row: True where it found no channel.
         offsets: The fitted values of those that were declared. `paths` are without them.
+        noise_cov: On a grid, the covariance of noise and interference, for an equaliser. It
+            broadcasts to (..., subcarriers, rx, rx), and is accepted as `noise_cov`.
+        frequency_offset: On a grid, per stream, in cycles a symbol. NaN where no pilots show it.
+        timing: On a grid, per stream: the delay of the strongest path, in symbols.
+        signal_power: On a grid, per stream: the channel's mean power on the blocks that it uses.
     """
 
     estimate: Array
@@ -74,7 +81,13 @@ class Details:
     null_tones: Array | None = None
     offsets: Offsets | None = None
     error_var: Array | None = None
-    _route: Array | None = None  # as numbers, so that the record passes through `jit`
+    noise_cov: Array | None = None
+    frequency_offset: Array | None = None
+    timing: Array | None = None
+    signal_power: Array | None = None
+    # As numbers, so that the record passes through `jit`.
+    _route: Array | None = None
+    _flags: Array | None = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.estimate, self.predicted_nmse_db, self.noise_var, self.paths))
@@ -85,8 +98,21 @@ class Details:
         names = np.array([route.name.lower() for route in Route])
         return None if self._route is None else names[np.asarray(self._route)]
 
+    @property
+    def findings(self) -> Any:
+        """Per channel, a tuple of short codes for what was found in its pilots."""
+        return None if self._flags is None else codes_of(np.asarray(self._flags))
 
-DETAILS = "estimate", "predicted_nmse_db", "noise_var", "paths", "error_var"
+
+DETAILS = (
+    "estimate",
+    "predicted_nmse_db",
+    "noise_var",
+    "paths",
+    "error_var",
+    "noise_shape",
+    "timing",
+)
 
 
 def estimate(
@@ -153,6 +179,7 @@ def estimated(
     noise_cov: Any = None,
 ) -> Details:
     told = on_radio(resolve(method, link_for(observation, link)), offsets, noise_cov)
+    told = told._on_grids() if isinstance(told, Estimator) and is_grid(observation) else told
     function = without_noise_cov(told)
     built_in = function if isinstance(function, Estimator) else None
     batch = CheckedBatch(observation, link, function, getattr(built_in and told, "noise_cov", None))
@@ -173,8 +200,11 @@ def estimated(
     def take(indices: np.ndarray) -> AnyObservation:
         return batch.take(indices, dtype, factors)
 
+    waiting = np.ones(batch.count, bool)
+
     def counted(indices: np.ndarray) -> AnyObservation:
-        advance(len(np.unique(indices)))
+        advance(int(waiting[np.unique(indices)].sum()))
+        waiting[indices] = False
         return take(indices)
 
     with (
@@ -183,9 +213,8 @@ def estimated(
         progress_line(batch.count) as advance,
     ):
         if built_in:
-            wanted = (*names, "noise_var", "predicted_nmse_db") if built_in._staged else names
+            wanted = *(name for name in names if name in Outputs._fields), *_FOR_WARNINGS
             wanted += ("predicted_nmse_db",) * ("error_var" in names)
-            wanted = *wanted, *_FOR_WARNINGS
             outputs = run_estimator(built_in, counted, batch.count, geometry, wanted)
             if not built_in._staged:
                 _audit_predictions(outputs, take, geometry)
@@ -193,8 +222,9 @@ def estimated(
             outputs = Outputs(call_in_chunks(function, counted, batch.count, geometry))
     if factors is not None:
         outputs = _with_scale(outputs, factors)
+    outputs = outputs._replace(findings=findings_of(outputs, batch))
     with compiling_for(batch.count, geometry.entries):
-        warnings.about_outputs(outputs, batch, geometry)
+        warnings.about_outputs(outputs, batch)
 
     def finish(array: np.ndarray) -> Any:
         array = array.reshape(batch.batch + array.shape[1:])
@@ -218,19 +248,43 @@ def _details(
         used = noise_var if doubts_noise and noise_var is not None else batch.noise_var
         # The given figure itself, where only rounding has changed it.
         noise_var = np.where(np.isclose(used, batch.noise_var, 1e-3, 0), batch.noise_var, used)
-    found = {} if outputs.findings is None else _findings(outputs.findings, batch)
-    found["offsets"] = outputs.offsets
+    found = {} if outputs.repairs is None else _repairs(outputs.repairs, batch)
+    found |= {"offsets": outputs.offsets, "_flags": outputs.findings}
     if "error_var" in names:
         found["error_var"] = error_var_of(outputs, batch)
+    if is_grid(batch.observation) and "noise_shape" in names and noise_var is not None:
+        found["noise_cov"] = _noise_cov(outputs, noise_var, batch)
+    if is_grid(batch.observation) and "timing" in names:
+        found |= _measurements(outputs.estimate, found["error_var"], batch)._asdict()
     paths = outputs.paths and outputs.paths._between(batch.geometry)
     return Details(outputs.estimate, outputs.predicted_nmse_db, noise_var, paths, **found)
 
 
-def _findings(findings: Findings, batch: CheckedBatch) -> dict[str, Any]:
-    found: dict[str, Any] = {"outliers": findings.outliers, "_route": findings.route}
-    if findings.null_tones.size:
-        found["null_tones"] = findings.null_tones
-    dead = findings.dead_rows, findings.dead_columns
+def _noise_cov(outputs: Outputs, noise_var: np.ndarray, batch: CheckedBatch) -> np.ndarray:
+    shape, given = outputs.noise_shape, batch.observation.noise_shape  # type: ignore[union-attr]
+    if shape is None and given is not None:
+        stated = batch.observation.noise_var[..., :1, : given.shape[-3], None, None]
+        whole = (stated * given[..., :1, :, :, :]).reshape(batch.count, *given.shape[-3:])
+        return whole.astype(outputs.estimate.dtype)
+    shape = np.eye(batch.shape[-2])[None] if shape is None else shape
+    return (noise_var[:, None, None, None] * shape).astype(outputs.estimate.dtype)
+
+
+def _measurements(estimates: np.ndarray, error_var: Any, batch: CheckedBatch) -> Measurements:
+    assert batch.geometry.band is not None
+    each, given = [], batch.observation
+    for number, place in enumerate(np.ndindex(batch.batch)):
+        sent = (given.precoder[place][..., 0] != 0) & (given.mask[place][..., 0] != 0)  # type: ignore[union-attr]
+        errors = None if error_var is None else error_var[number]
+        each.append(measured(estimates[number], errors, sent, batch.geometry.band))
+    return Measurements(*map(np.stack, zip(*each, strict=True)))
+
+
+def _repairs(repairs: Repairs, batch: CheckedBatch) -> dict[str, Any]:
+    found: dict[str, Any] = {"outliers": repairs.outliers, "_route": repairs.route}
+    if repairs.null_tones.size:
+        found["null_tones"] = repairs.null_tones
+    dead = repairs.dead_rows, repairs.dead_columns
     for end, lines, array, digital in zip(
         ("rx", "tx"), dead, batch.geometry, batch.digital, strict=True
     ):

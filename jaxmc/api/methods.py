@@ -33,14 +33,16 @@ def _at_any_scale(name: str) -> Estimator:
     return dataclasses.replace(load_model(name), _any_scale=True)
 
 
-_LEARNED = "gaussian", "adaptive", "scattered", "wideband", "fast", "unrolled"
+_LEARNED = "gaussian", "adaptive", "scattered", "wideband", "unrolled"
 _TUNED = "schedule", "constant", "paper-tuned"
+_NO_GRIDS = *_TUNED, "paper", "unrolled", "vamp", "lmmse"
 _NAMED: dict[str, Callable[[], Estimator]] = {
     "auto": shipped_auto,
     "gridless": Gridless,
     "nomp": Gridless,
     "sbl": functools.partial(load_model, "gaussian"),
     **{name: functools.partial(load_model, name) for name in _LEARNED},
+    "fast": lambda: dataclasses.replace(load_model("fast"), _quick_on_grids=True),
     "paper": functools.partial(ADMM, _any_scale=True),
     **{name: functools.partial(_at_any_scale, name) for name in _TUNED},
     "svt": SVT,
@@ -111,9 +113,10 @@ def _named(method: object, link: Link) -> Estimator:
 def _lookup(method: str | os.PathLike[str]) -> Estimator:
     if isinstance(method, str):
         if method in _NAMED:
-            return _NAMED[method]()
+            found = _NAMED[method]()
+            return dataclasses.replace(found, _refuses_grids=True) if method in _NO_GRIDS else found
         if cut := re.fullmatch(r"paper-(\d{1,5})", method):
-            return ADMM(iterations=int(cut[1]), _any_scale=True)
+            return ADMM(iterations=int(cut[1]), _any_scale=True, _refuses_grids=True)
     if os.path.exists(method):
         return load_model(method)
     name = os.fspath(method)

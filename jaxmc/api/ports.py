@@ -26,6 +26,8 @@ def joined_details(details: Any, axis: int, outer: int) -> Any:
         joined["noise_var"] = found.noise_var.mean(axis=-1)
     if found._route is not None:
         joined["_route"] = found._route.max(axis=-1)
+    if found._flags is not None:
+        joined["_flags"] = found._flags.any(axis=place)
     for name in "dead_rx", "dead_tx", "dead_rx_beams", "dead_tx_beams", "null_tones":
         if (flags := getattr(found, name)) is not None:
             joined[name] = flags[..., 0] if name == f"dead_{end}" else flags.any(axis=place)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc.api.methods import Callback
 from jaxmc.estimators.auto.auto import Auto, quick_exits
 from jaxmc.estimators.auto.faults import evident_faults
-from jaxmc.estimators.base import Estimator, Names, run
+from jaxmc.estimators.base import FOR_REVIEW, Estimator, Names, run
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import with_kept_trace
 from jaxmc.link.checks import without_torch
@@ -20,6 +20,7 @@ from jaxmc.link.geometry import Geometry
 from jaxmc.link.grid import GridBeams
 from jaxmc.link.observation import AnyObservation
 from jaxmc.runtime.chunks import map_chunks, map_matrices, map_staged
+from jaxmc.runtime.cores import core_count, run_on_cores
 from jaxmc.runtime.devices import on_cpu, working_devices
 from jaxmc.runtime.mappings import first_use
 
@@ -33,6 +34,28 @@ _copies: dict[int, jax.Array] = {}
 
 
 def run_estimator(
+    estimator: Estimator, take: Take, count: int, geometry: Geometry, names: Names
+) -> Outputs:
+    """The pilots as they were described, and then other readings of those that fit badly."""
+    names = tuple(sorted({*names, *FOR_REVIEW})) if estimator._staged else names
+    outputs = _as_described(estimator, take, count, geometry, names)
+    if outputs.repairs is None or not (doubtful := np.flatnonzero(outputs.repairs.doubtful)).size:
+        return outputs
+    leaves, estimator = jax.tree.leaves(outputs), jax.tree.map(_on_device, estimator)
+
+    def review(place: int) -> None:
+        number = doubtful[place]
+        one = jax.tree.map(lambda part: part[0], take(doubtful[place : place + 1]))
+        given = jax.tree.map(lambda part: part[number, ...], outputs)
+        if (found := estimator._reviewed(one, geometry, names, given)) is not given:
+            for whole, part in zip(leaves, jax.tree.leaves(found), strict=True):
+                whole[number] = part
+
+    run_on_cores(review, doubtful.size, core_count())
+    return outputs
+
+
+def _as_described(
     estimator: Estimator, take: Take, count: int, geometry: Geometry, names: Names
 ) -> Outputs:
     first = jax.tree.map(lambda part: part[0], take(np.zeros(1, int)))

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxmc.api.batch import CheckedBatch
 from jaxmc.estimators.gaussian import shared
-from jaxmc.estimators.gaussian.beamwise.blocks import fits, plans_for
-from jaxmc.estimators.gaussian.beamwise.samples import end_covariances, may_be_whole
+from jaxmc.estimators.gaussian.beamwise.blocks import Plan
+from jaxmc.estimators.gaussian.beamwise.heard import heard_of, may_be_whole, symbols_of
+from jaxmc.estimators.gaussian.beamwise.samples import end_covariances
 from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
-from jaxmc.estimators.gaussian.beamwise.survey import Pilots, Survey
-from jaxmc.estimators.gaussian.gaussian import surveyed
+from jaxmc.estimators.gaussian.beamwise.survey import Pilots
+from jaxmc.estimators.gaussian.gaussian import Choice, surveyed
 from jaxmc.estimators.gaussian.joint import fine_oversampling
 from jaxmc.estimators.gaussian.shared import Fineness, Layout, Lesson
 from jaxmc.estimators.setting import prepare, with_noise_flag
@@ -131,33 +132,39 @@ class _Jointly(Learner):
 class _ByBeams(Learner):
     """Its beams are the eigenvectors of all pilots together, which needs no calibrated array."""
 
-    def __init__(self, batch: CheckedBatch, live: np.ndarray, surveys: Survey) -> None:
-        survey = jax.tree.map(lambda part: np.median(part).astype(part.dtype), surveys)
-        survey = survey._replace(
-            symbols=surveys.symbols.max(),
-            first=surveys.first.min(),
-            last=surveys.last.max(),
-            fastest=surveys.fastest.max(),
+    def __init__(self, batch: CheckedBatch, live: np.ndarray, plan: Plan) -> None:
+        self.plan, self.atoms, self.geometry = plan, plan.width, batch.geometry
+        samples, survey = self._surveyed(batch.channel(live[0]))
+        super().__init__(batch, live, samples.pilots.shape[2])
+
+        def survey_of(channel: Any) -> Any:
+            own: Any = self._surveyed(batch.channel(channel)).survey
+            shift = np.asarray(own.sync.timing)
+            return own._replace(
+                first=own.first + shift.min(), last=own.last + shift.max(), sync=None
+            )
+
+        each = map_each(survey_of, live.__getitem__, len(live))
+        survey = jax.tree.map(lambda part: np.median(part).astype(part.dtype), each)._replace(
+            first=each.first.min(),
+            last=each.last.max(),
+            fastest=each.fastest.max(),
+            sync=survey.sync,
         )
-        samples = _surveyed(batch.channel(live[0]), batch.geometry)[0].samples
-        super().__init__(batch, live, streams := samples.pilots.shape[2])
-        plan = next(plan for plan in plans_for(samples) if fits(plan, survey, streams))
-        self.plan, self.atoms = plan._replace(symbols=int(survey.symbols)), plan.width
-        solver = Beamwise.of(samples, survey, self.geometry, self.plan)
+        atoms, first = _start(Pilots(samples, survey), self.geometry, plan=plan)
 
         def covariances(channel: int) -> Any:
-            pilots = _surveyed(batch.channel(channel), self.geometry)[0]
-            return _covariances(pilots.samples, self.geometry)
+            return _covariances(self._surveyed(batch.channel(channel)).samples, self.geometry)
 
         sums = (sum(map(np.asarray, parts)) for parts in zip(*map(covariances, live), strict=True))
         bases = (np.linalg.eigh(part)[1] for part in sums)
-        self.layout = Layout(*map(np.asarray, solver.atoms), *bases)
-        first = np.asarray(solver.by_beam(solver.start()[0].spectrum))
+        self.layout = Layout(*map(np.asarray, atoms), *bases)
+        first = np.asarray(first)
         self.spectrum = np.broadcast_to(first.mean(axis=0), first.shape)
-        self.noise[:] = surveys.floor.clip(1e-4, 0.9)
+        self.noise[:] = each.floor.clip(1e-4, 0.9)
 
     def lesson(self, one: AnyObservation, place: int, seed: Any) -> Lesson:
-        terms = self.spectrum * self.strengths[place], self.layout, _surveyed(one, self.geometry)[0]
+        terms = self.spectrum * self.strengths[place], self.layout, self._surveyed(one)
         return shared.beamwise_lesson(
             *terms, self.geometry, self.noise[place], seed, plan=self.plan
         )
@@ -182,22 +189,26 @@ class _ByBeams(Learner):
         chosen = np.random.default_rng(channel).integers(_HELD_OUT, size=(*shape[:-2], 1, 1)) == 0
         return one._replace(mask=observed & ~chosen), np.broadcast_to(observed & chosen, shape)
 
+    def _surveyed(self, one: AnyObservation) -> Pilots:
+        full = symbols_of(one, self.geometry).full
+        heard = heard_of(*with_noise_flag(one, self.geometry), full, self.plan.symbols)
+        return surveyed(heard, self.geometry)
 
-def _surveyed(one: AnyObservation, geometry: Geometry) -> tuple[Pilots, Any]:
-    return surveyed(*with_noise_flag(one, geometry), geometry)
+
+@stage
+def _start(pilots: Pilots, geometry: Geometry, *, plan: Any = None) -> Any:
+    solver = Beamwise.of(pilots, geometry, plan)
+    return solver.atoms, solver.by_beam(solver.start()[0].spectrum)
 
 
 def learners_for(batch: CheckedBatch) -> list[Learner]:
     """By beams if every channel's pilots leave them apart. Polarisations are tried two ways."""
     geometry, live = batch.geometry, batch.live_channels(_MOST_GRIDS)
 
-    def survey(channel: Any) -> tuple[Survey, Any]:
-        pilots, number = _surveyed(batch.channel(channel), geometry)
-        return pilots.survey, np.asarray(number) < len(plans_for(pilots.samples))
-
     if may_be_whole(batch.observation, geometry):
-        surveys, suited = map_each(survey, live.__getitem__, len(live))
-        if suited.all():
-            return [_ByBeams(batch, live, surveys)]
+        each = (Choice.of(*with_noise_flag(batch.channel(n), geometry), geometry) for n in live)
+        plans = [choice.plans[choice.number] for choice in each if choice.apart]
+        if len(plans) == len(live):
+            return [_ByBeams(batch, live, max(plans))]
     turns = (False, True)[: 1 + shared.can_turn(geometry)]
     return [_Jointly(batch, Fineness(fine_oversampling(geometry), turned)) for turned in turns]

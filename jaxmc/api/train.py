@@ -43,7 +43,7 @@ def train(
         loss: `loss(estimates, channels)` gives one figure for each channel, to be minimised in
             place of the NMSE in dB.
         **options: Recipe keys, which override the file's: `kind`, `layers`, `steps`, `rx`,
-            `tx`, `pilots`, `snr_db`, `channels`, `start` and the rest in docs/training.md.
+            `tx`, `pilots`, `snr_db`, `channels`, `start` and the rest of `Recipe`.
             `observation` trains from noisy pilots alone, with no true channels.
     """
     return fit(recipe, options, _sources, out, progress, loss)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmc.api.estimate import Details
 from jaxmc.cli.display import say
+from jaxmc.estimators.findings import Finding
 from jaxmc.files.layout import Layout
 from jaxmc.files.outer_axes import TIME
 from jaxmc.link.geometry import Geometry
@@ -18,6 +19,11 @@ from jaxmc.link.power import quick_rms, rms
 
 _DOUBTFUL_NMSE_DB = -3
 _BLOCK = 256  # channels
+_MEASUREMENTS = {
+    "frequency_offset": ("Frequency offset", ", in cycles a symbol"),
+    "timing": ("Timing", ", in symbols"),
+    "signal_power": ("Signal power", ""),
+}
 
 
 def _spread(figures: np.ndarray, form: str, unit: str = "") -> str:
@@ -79,6 +85,7 @@ def report(
             kept = np.isclose(used.mean(), np.mean(observation.noise_var), 1e-3, 0)
             source = "given" if kept else "corrected"
         say(f"Noise variance ({source}): {_spread(used[live], '.3g')}.")
+    _report_findings(details, live)
     if details.predicted_nmse_db is None:
         say("Predicted NMSE: none; auto, adaptive, fast, gridless and gaussian give one.")
         return
@@ -89,6 +96,18 @@ def report(
             f"{doubtful} of {predicted.size} estimates are predicted to be little better than "
             "zero. Check the axes and the array shapes, or measure more pilots."
         )
+
+
+def _report_findings(details: Details, live: np.ndarray) -> None:
+    counts = np.asarray(details._flags)[live].sum(axis=0)
+    if found := [f"{code} in {n}" for code, n in zip(Finding, counts, strict=True) if n]:
+        say(f"Findings: {', '.join(found)}.")
+    for name, (title, unit) in _MEASUREMENTS.items():
+        if (figures := getattr(details, name)) is None:
+            continue
+        each = [x[np.isfinite(x)] for x in np.asarray(figures)[live].T]
+        shown = (_spread(x, ".3g") if x.size else "not shown by the pilots" for x in each)
+        say(f"{title} of each stream{unit}: {'; '.join(shown)}.")
 
 
 def stored(
@@ -107,6 +126,13 @@ def stored(
         of_links |= {f"offset_{name}": np.asarray(x) for name, x in fitted if x is not None}
     if details.null_tones is not None and np.any(details.null_tones):
         of_links["null_tones"] = np.asarray(details.null_tones)
+    for name in "noise_cov", *_MEASUREMENTS:
+        if (part := getattr(details, name)) is not None:
+            of_links[name] = np.asarray(part)
+    flags = np.asarray(details._flags)
+    for finding in Finding:
+        if flags[..., finding.place].any():
+            of_links[f"finding_{finding.replace('-', '_')}"] = flags[..., finding.place]
     return figures, of_links
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Complex
 from jaxmc.estimators.forward import differentiated_as, forward_only
 from jaxmc.estimators.interpolation import interpolated
 from jaxmc.estimators.outputs import Outputs, Record, picked
-from jaxmc.estimators.stages import compiling_for, under_trace
+from jaxmc.estimators.stages import at_hand, compiling_for, under_trace
 from jaxmc.link.batch import aligned, checked
 from jaxmc.link.coverage import gaps_of
 from jaxmc.link.geometry.arrays import ArraySize, Shape, array_shape
@@ -31,6 +31,7 @@ from jaxmc.link.pytree import TRACED
 
 Names = tuple[str, ...]
 Fields = dict[str, Any]
+FOR_REVIEW = "estimate", "predicted_nmse_db", "noise_var", "repairs", "findings"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +43,8 @@ class Estimator:
     wideband: bool | Band = False
     time_varying: bool = False
     noise_cov: Any = field(default=None, repr=False, metadata=TRACED)
+    # Set on the named methods that would fall behind `ls` on a resource grid.
+    _refuses_grids: bool = field(default=False, repr=False)
 
     # Estimators that stop early loop over a batch; under vmap all would wait for the slowest.
     _stops_early: ClassVar[bool] = False
@@ -96,8 +99,7 @@ class Estimator:
         if isinstance(observation, BeamObservation) and not self._takes_beams:
             raise ValueError(
                 f"{self._name} completes a matrix from its entries, so it cannot take beam pilots "
-                "or a resource grid. Use auto, adaptive, fast, gridless, gaussian, paper, "
-                "unrolled, schedule, omp, vamp or lmmse."
+                "or a resource grid. Use auto, adaptive, fast, gridless, gaussian, omp or ls."
             )
         link, grid = self._link_for(observation), is_grid(observation)
         geometry = Geometry.of(channel_shape(observation), *link, grid=grid)
@@ -151,6 +153,22 @@ class Estimator:
         """Estimate one channel in stages, and return it in the user's shapes and units."""
         raise NotImplementedError
 
+    def _reviewed(
+        self, observation: AnyObservation, geometry: Geometry, names: Names, outputs: Outputs
+    ) -> Outputs:
+        """Concrete outputs whose `repairs` are doubtful, or those of a better reading."""
+        return outputs
+
+    def _on_grids(self) -> "Estimator":
+        """The method that serves under this one's name on a resource grid."""
+        if self._refuses_grids:
+            raise ValueError(
+                "On a resource grid this method is often worse than ls, so its name does not serve "
+                "there. Use auto, fast or wiener. To study it all the same, pass the estimator "
+                "itself, such as jaxmc.ADMM(), jaxmc.load_model(name) or jaxmc.baselines.LMMSE()."
+            )
+        return self
+
     def _followed(self, observation: AnyObservation, geometry: Geometry) -> Array:
         """The estimate of `_estimate`, in a form that `grad` can follow: its choices are held."""
         raise NotImplementedError
@@ -169,6 +187,7 @@ def delivered(record: Any, noise_unit: Array, geometry: Geometry) -> Any:
 
 def run(estimator: Estimator, observation: Any, names: Names) -> Fields:
     """Those of the named fields that the estimator's record has, for any batch axes."""
+    estimator = estimator._on_grids() if is_grid(observation) else estimator
     outer = estimator._link_for(observation).outer
     observation = with_noise_cov(checked(observation, outer), estimator.noise_cov, outer)
     geometry = estimator._geometry(observation)
@@ -181,7 +200,7 @@ def run(estimator: Estimator, observation: Any, names: Names) -> Fields:
     if estimator._staged and not traced:
         places = np.ndindex(batch)
         with compiling_for(math.prod(batch), geometry.entries):
-            each = [estimator._named(_pick(observation, at), geometry, names) for at in places]
+            each = [_one(estimator, _pick(observation, at), geometry, names) for at in places]
         return jax.tree.map(lambda *xs: jnp.asarray(np.reshape(xs, batch + xs[0].shape)), *each)
     solve: Any = functools.partial(_run, geometry=geometry, names=names, batch=batch)
     if not estimator._differentiable:
@@ -191,6 +210,14 @@ def run(estimator: Estimator, observation: Any, names: Names) -> Fields:
     elif estimator._staged:
         solve = differentiated_as(solve, functools.partial(solve, followed=True))
     return solve(estimator, observation)
+
+
+def _one(estimator: Estimator, one: AnyObservation, geometry: Geometry, names: Names) -> Fields:
+    wanted = *names, *FOR_REVIEW
+    outputs = estimator._estimate(one, geometry, wanted)
+    if outputs.repairs and outputs.repairs.doubtful:
+        outputs = estimator._reviewed(one, geometry, wanted, at_hand(outputs))
+    return picked(outputs, names)
 
 
 def _pick(observation: AnyObservation, place: tuple[int, ...]) -> AnyObservation:

@@ -18,28 +18,19 @@ class Route(enum.IntEnum):
     SITE = 3
 
 
-class Misfit(enum.IntEnum):
-    """How the best of `auto`'s models fails to explain the pilots."""
+class Repairs(NamedTuple):
+    """What `auto` did with an observation."""
 
-    NONE = 0
-    UNEXPLAINED = 1  # they stand far above the stated noise, and nothing predicts them
-    NOISE_OR_SCATTERING = 2  # nothing predicts them, and no noise was stated
-    DISTORTED = 3  # what is left grows with the signal
-    BEYOND_REACH = 4  # what is left is not white, and lies at no delay or Doppler shift in use
-
-
-class Findings(NamedTuple):
-    """What `auto` did with an observation, and what it found wrong."""
-
-    outliers: Array  # True at the values that were left out, in their shape
+    outliers: Array  # True at the values that were left out or clipped, in their shape
     dead_rows: Array  # True for each row of values that holds no signal
     dead_columns: Array
-    clipped: Array
-    noise_ratio: Array  # the noise that it took, over the stated one
     route: Array
-    misfit: Array
     null_tones: Array  # True for each row of the band that carries no channel
     padding: Array  # (rx, tx): True at the antennas that are only padded with zeros
+    evidence: Array  # for the pilots as they were described
+    doubtful: Array  # whether they fit badly enough to try other readings
+    # Of the adopted readings: missing tones, a rotation's row and angle, and a group's size.
+    figures: Any
 
 
 class Offsets(NamedTuple):
@@ -85,11 +76,13 @@ class Outputs(NamedTuple):
     predicted_nmse_db: Any = None
     noise_var: Any = None
     paths: Paths | None = None
-    findings: Findings | None = None
+    repairs: Repairs | None = None
+    findings: Any = None  # a flag for each `Finding`
     gaps: Gaps | None = None
     rank_sufficient: Any = None
     offsets: Offsets | None = None
     error_var: Any = None
+    noise_shape: Any = None  # on a grid, each subcarrier's covariance over `noise_var`
 
     def only(self, names: tuple[str, ...]) -> "Outputs":
         return Outputs(**{"estimate": None} | picked(self, names))

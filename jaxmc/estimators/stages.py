@@ -10,7 +10,7 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ _CPU_OPTIONS = {
 _SMALL = 2**14
 _LEVEL, _NEWER_GENERATOR = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
 _hurried = contextvars.ContextVar("hurried", default=False)
+Kind = Literal["plain", "network", "large"]
 _Effort = tuple[tuple[str, Any], ...]  # options of the compiler
 
 
@@ -44,13 +45,14 @@ def jit_for_worker(function: Callable[..., Any], effort: _Effort = (), **options
 
 
 @functools.cache
-def _effort(network: bool, hurried: bool) -> _Effort:
+def _effort(kind: Kind, hurried: bool) -> _Effort:
     """XLA's older code generator compiles in half the time, and only networks run more slowly.
 
     Without the optimisers it takes a third of that, but a network would run four times as long.
+    A large program of small operations gains nothing from the highest level.
     """
-    wanted: dict[str, Any] = {_LEVEL: int(network)} if hurried else {}
-    if hurried or not network:
+    wanted: dict[str, Any] = {_LEVEL: int(kind != "plain")} if hurried or kind == "large" else {}
+    if hurried or kind != "network":
         wanted[_NEWER_GENERATOR] = False
     return tuple(item for item in wanted.items() if _may_set(*item))
 
@@ -88,7 +90,7 @@ def with_kept_trace(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return _keepers[-1](function)
 
 
-def stage(function: Callable[..., _Result], network: bool = False) -> Callable[..., _Result]:
+def stage(function: Callable[..., _Result], kind: Kind = "plain") -> Callable[..., _Result]:
     """Compile a function of pytrees, of NumPy or JAX arrays. Its keyword arguments are static."""
     static = tuple(function.__kwdefaults__ or ())
     nested = jax.jit(function, static_argnames=static)
@@ -98,7 +100,7 @@ def stage(function: Callable[..., _Result], network: bool = False) -> Callable[.
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         if not is_traced(arguments):
-            return alone(_effort(network, _hurried.get()))(*arguments, **options)
+            return alone(_effort(kind, _hurried.get()))(*arguments, **options)
         if group := current_group():
             return group.call(nested, arguments, options)
         return nested(*arguments, **options)
@@ -109,6 +111,11 @@ def stage(function: Callable[..., _Result], network: bool = False) -> Callable[.
 def under_trace(*values: Any) -> bool:
     # Under `jit` even constants give tracers.
     return is_traced((values, jnp.add(0, 0)))
+
+
+def namespace(values: Any) -> Any:
+    """NumPy for concrete values, on which it compiles nothing, and else `jax.numpy`."""
+    return jnp if is_traced(values) else np
 
 
 def at_hand(values: _Result) -> _Result:

@@ -28,7 +28,24 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Results:
-    """What `evaluate` found: one row for each method at each point (docs/api.md)."""
+    """What `evaluate` found: `settings`, `versions`, and `rows`, one for each method and point.
+
+    results.json holds the same, and results.csv the rows. Both carry `format`, which is 1. A row has:
+
+    - `method`, `training`: its label, and whether it had entries, beams or dense pilots.
+    - `rx`, `tx`, `paths`, `pilots`, `snr_db` and whatever else was swept. An infinite SNR is null.
+    - `nmse_db`, `nmse_db_ci95`: the mean of the dB figures, and half of its 95% interval, in which
+      repeats of a file's channel count as one draw.
+    - `spectral_efficiency`, `precoded_rate`: means in bit/s/Hz; with `perfect_`, of the truth.
+    - `ms_per_estimate`: the wall time without compilation.
+    - `bound_db`: the mean Cramér-Rao bound, if the channel is a few simulated paths.
+    - `realizations`, `zero_channels`, `failures`: draws that were averaged, that were all zero and
+      left out, and whose estimates were not finite. One failure makes the means null.
+    - `nmse_db_by_iteration`: of iterative methods, in the JSON only.
+
+    schedules.csv has the median `rho`, `tau_h` and `tau_s` of each layer over a point's first 32
+    draws, beside the paper's.
+    """
 
     settings: dict[str, Any]
     versions: dict[str, Any]

@@ -21,7 +21,7 @@ from jaxmc.estimators.admm.paper import Schedule, at_any_scale
 from jaxmc.estimators.admm.unrolled import UnrolledNetwork
 from jaxmc.estimators.base import Estimator, Fields, Names, run
 from jaxmc.estimators.gaussian import update
-from jaxmc.estimators.gaussian.gaussian import posterior_of
+from jaxmc.estimators.gaussian.gaussian import QuickPosterior, posterior_of
 from jaxmc.estimators.networks.adaptive import AdaptiveNetwork, AdaptiveRun, Extensions
 from jaxmc.estimators.networks.perceptron import Layout, Weights, initial_weights
 from jaxmc.estimators.networks.thresholds import AngleThresholds, DelayThresholds, ThresholdNetwork
@@ -139,6 +139,7 @@ class Model(Estimator):
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
     _recorded_weights: str | None = None  # the fingerprint of those that the record describes
     _any_scale: bool = False
+    _quick_on_grids: bool = False  # as the method `fast`, which is the quick posterior there
 
     @classmethod
     def _trained(
@@ -212,6 +213,13 @@ class Model(Estimator):
             relative = self.weights["relative"]
             return isinstance(relative, jax.core.Tracer) or bool(relative < 1)
         return self._architecture.has_schedules and not self._any_scale
+
+    def _on_grids(self) -> Estimator:
+        if not self._quick_on_grids:
+            return super()._on_grids()
+        return QuickPosterior(
+            **{x.name: getattr(self, x.name) for x in dataclasses.fields(Estimator)}
+        )
 
     def _apart(self, observation: AnyObservation, geometry: Geometry) -> Any:
         """A module may hold weights for each antenna."""

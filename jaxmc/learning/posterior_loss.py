@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.evidence import Stated
-from jaxmc.estimators.gaussian.beamwise.blocks import plans_for, widest_window
+from jaxmc.estimators.gaussian.beamwise.blocks import plans_for
+from jaxmc.estimators.gaussian.beamwise.heard import heard_of, symbols_of
 from jaxmc.estimators.gaussian.beamwise.samples import at_elements, samples_of
 from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
-from jaxmc.estimators.gaussian.beamwise.survey import survey_of
+from jaxmc.estimators.gaussian.beamwise.survey import Pilots, survey_of
 from jaxmc.estimators.gaussian.joint import Joint, capacities_for, grid_for
 from jaxmc.estimators.gaussian.loop import inferred
 from jaxmc.estimators.networks.perceptron import Weights, mean_power
@@ -19,10 +20,8 @@ from jaxmc.estimators.setting import setting_of
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.grid import is_grid
 from jaxmc.link.metrics import decibels
-from jaxmc.link.observation import AnyObservation
 from jaxmc.link.paths import with_element_gains
 from jaxmc.prox.linalg import scaled
-from jaxmc.simulation.slots import CYCLIC_PREFIX
 
 # The shares of the draws whose noise is stated up to tenfold off, and far too high.
 _CARELESS, _WILD = 0.18, 0.03
@@ -61,39 +60,28 @@ class PosteriorRun(NamedTuple):
         return decibels(self.error / (jax.lax.stop_gradient(self.power) + self.error))
 
 
-def _misstated(key: Array, observation: AnyObservation, channel: Array | None) -> Array:
+def _misstated(key: Array) -> Array:
     """The stated noise over the true one."""
     chance, size = jax.random.uniform(key, (2,), jnp.float32)
-    careless = 10 ** (2 * size - 1)
-    # Too low a figure for pilots that are mostly noise is just what rich scattering looks like.
-    drowned = jnp.mean(observation.noise_var) > (1 if channel is None else mean_power(channel))
-    careless = jnp.where(drowned, jnp.maximum(careless, 1), careless)
-    return jnp.select(
-        [chance < _WILD, chance < _WILD + _CARELESS], [10 ** (1 + 3 * size), careless], 1
-    )
+    wild, careless = 10 ** (1 + 3 * size), 10 ** (2 * size - 1)
+    return jnp.select([chance < _WILD, chance < _WILD + _CARELESS], [wild, careless], 1)
 
 
 def posterior_run(
     weights: Weights, key: Array, example: Any, geometry: Geometry, pattern: Pattern
 ) -> PosteriorRun:
     """With the noise variance stated as users do: rightly, wrongly, or not at all."""
-    channel, observation, blind = example
-    factor, known = _misstated(key, observation, channel), ~blind
+    _, observation, blind = example
+    factor, known = _misstated(key), ~blind
     told = observation._replace(noise_var=observation.noise_var * factor)
     if pattern.symbols:
-        samples = samples_of(told, jnp.asarray(True), geometry)
+        heard = heard_of(told, jnp.asarray(True), symbols_of(told, geometry).full, pattern.symbols)
+        samples, slot = samples_of(heard, geometry), is_grid(told)
         noise_var, scale = samples.noise_var, samples.scale
         samples = samples._replace(known=known, noise_var=known * noise_var)
-        plan = next(
-            plan._replace(symbols=pattern.symbols)
-            for plan in plans_for(samples)
-            if plan.symbols >= pattern.symbols
-            and (
-                plan.width == plan.rank
-                or (is_grid(told) and widest_window(plan, geometry.tx.elements) > CYCLIC_PREFIX)
-            )
-        )
-        solver: Any = Beamwise.of(samples, survey_of(samples, geometry), geometry, plan)
+        plan = next(x for x in plans_for(geometry, slot) if x.symbols >= pattern.symbols)
+        pilots = Pilots(samples, survey_of(samples, geometry, slot))
+        solver: Any = Beamwise.of(pilots, geometry, plan._replace(symbols=pattern.symbols))
     else:
         setting, grid = setting_of(told, known, geometry), grid_for(geometry)
         noise_var, scale = setting.problem.noise_var, setting.scale

@@ -64,7 +64,33 @@ _MODULE_RATES = {"lista": 0.1, "lamp": 0.03, OWN: 0.01}
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The options of `train`, and the keys of a recipe file. docs/training.md explains each."""
+    """The options of `train`, and the keys of a recipe file. The link's are as in `Scenario`.
+
+    Attributes:
+        kind, layers: The model. A `posterior` has 5 layers and a width of 32 by default. A
+            `constant` holds a table over SNRs and sampling ratios, and begins with a direct search.
+        rank: Track a subspace of this size in place of the full decomposition.
+        width, oversampling: Of the networks, and the beams for each DFT bin along each axis.
+        garrote, context, controller: The extensions of `adaptive`. `context` may also be "light",
+            the single blur of `fast`, or "deep", the threshold network of `scattered`.
+        alternating, staggered: The alternating shrinkages and the three shifted DFT grids of
+            `fast`. The second acts only between two lines, at an oversampling of 2.
+        start: A model file or a shipped model to fine-tune. Its structure stays.
+        arrays: In place of `rx` and `tx`, a list of [rx, tx, weight], of which each step draws one.
+            A row may end in a table of its own keys, such as { model = "paths", snr_db = 10 }.
+        channels, var, axes: A file or an array of full channels, each scaled to unit power.
+        observation: In place of those, a file or a batch of noisy pilots.
+        wideband, time_varying: Whether those have subcarriers, and snapshots.
+        pilots, sampling: A count or a share, or [lowest, highest], drawn log-uniformly. The
+            default is a fifth of the entries.
+        snr_db: A value, or a range that is drawn uniformly.
+        steps, batch, seed, validation: Every step has fresh masks and noise.
+        learning_rate: Adam's peak, with a warm-up and a cosine decay. Left out, it suits the kind,
+            and is a quarter of that with `start`.
+        layer_weight: Adds this times the mean loss of all layers, in which each dB above zero
+            counts five times. It is 0.3 for `lista`, `lamp` and modules, and else 0.
+        remat: Recompute each layer in the backward pass; by default above 40 layers.
+    """
 
     kind: str = "unrolled"
     layers: int = 20

@@ -8,17 +8,20 @@ import numpy as np
 
 from jaxmc.estimators.auto.auto import Auto, best_result
 from jaxmc.estimators.auto.faults import Faults, evident_faults, setting_without
-from jaxmc.estimators.auto.result import Result, Source, most_evident
+from jaxmc.estimators.auto.result import FIGURES, Result, Source, most_evident
 from jaxmc.estimators.auto.routes import Routes
 from jaxmc.estimators.base import Estimator, Names
+from jaxmc.estimators.findings import Finding, flags_of
 from jaxmc.estimators.gaussian.beamwise.blocks import Plan
-from jaxmc.estimators.gaussian.beamwise.survey import Pilots
+from jaxmc.estimators.gaussian.beamwise.heard import Heard
+from jaxmc.estimators.gaussian.gaussian import surveyed
 from jaxmc.estimators.gaussian.shared import Fineness, Layout, under_beams, under_spectrum
-from jaxmc.estimators.outputs import Misfit, Outputs, Route
+from jaxmc.estimators.outputs import Outputs, Route
 from jaxmc.estimators.stages import at_hand, first_of, stage, when
 from jaxmc.link.geometry.arrays import AntennaArray, as_array
 from jaxmc.link.geometry.band import Band
 from jaxmc.link.geometry.geometry import Geometry
+from jaxmc.link.grid import is_grid
 from jaxmc.link.observation import AnyObservation, channel_shape
 from jaxmc.link.pytree import TRACED, register_pytree
 
@@ -27,6 +30,9 @@ from jaxmc.link.pytree import TRACED, register_pytree
 _CLEAR_GAIN_DB, _TYPICAL = 2.0, 0.85
 # Under this many times the noise, and under this NMSE, the pilots may resolve single paths.
 _NEAR_NOISE, _WELL_KNOWN = 2.0, 0.05
+
+_UNEVEN = "interference", "noisy-antenna", "outliers", "lost-values", "unsent-symbol", "null-tones"
+_NOT_WHITE = flags_of({Finding(code): np.True_ for code in _UNEVEN})
 
 _setting_without = stage(setting_without)
 
@@ -44,7 +50,7 @@ class Site(Estimator):
     spectrum: Any = field(metadata=TRACED)
     _auto: Auto = field(metadata=TRACED)
     _link: Geometry
-    # With a `_layout`, the spectrum is over beams that are solved apart, in blocks this wide.
+    # With a `_layout`, the spectrum is over beams that are solved apart, and this is unused.
     _atoms: Any
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
     _layout: Layout | None = field(default=None, metadata=TRACED)
@@ -114,27 +120,35 @@ class Site(Estimator):
             shared = self._jointly(routes, own.faults)[0]
             outputs = shared.outputs._replace(paths=own.outputs.paths)
             return most_evident(own, shared._replace(outputs=outputs))
-        solver = routes.solver(own.faults)
+        solver, streams = routes.solver(own.faults), self._link.tx.elements
+        kind = (self._link.rx.elements, streams)
+        if not is_grid(routes.observation):
+            kind = kind[0] * streams, 1
+        # Its beams hold only in white noise.
+        stated = getattr(routes.observation, "noise_shape", None) is not None
+        if self.spectrum.shape[::2] != kind or stated:
+            return own
 
-        def by_plan(pilots: Pilots, plan: Plan) -> Result:
-            samples = pilots.samples
-            kind = samples.values.shape[2], samples.pilots.shape[2]
-            # Its beams hold only in white noise.
-            if self.spectrum.shape[::2] != kind or samples.beam_gains is not None:
-                return own
-            width = min(plan.width, self._atoms)
-            plan = plan._replace(width=width, rank=min(plan.rank, width))
+        def by_plan(heard: Heard, plan: Plan) -> Result:
+            pilots = surveyed(heard, self._link)
             terms = self.spectrum, self._layout, pilots, own.outputs.noise_var, self._link
             beams = under_beams(*terms, plan=plan)
+            figures = solver.tracked(beams.outputs).only((*FIGURES, "noise_var"))._asdict()
             shared = own._replace(
-                outputs=beams.outputs._replace(paths=own.outputs.paths),
-                evidence=beams.candidate.evidence,
+                outputs=own.outputs._replace(**{k: x for k, x in figures.items() if x is not None}),
+                evidence=beams.evidence,
                 route=np.int32(Route.SITE),
-                misfit=np.int32(Misfit.NONE),
+                doubtful=np.False_,
             )
             return most_evident(own, shared)
 
-        return when(solver.apart, lambda: solver.by_plan(by_plan), lambda: own)
+        usable = solver.apart & ~(own.flags & _NOT_WHITE).any()
+        return when(usable, lambda: solver.by_plan(by_plan), lambda: own)
+
+    def _reviewed(
+        self, observation: AnyObservation, geometry: Geometry, names: Names, outputs: Outputs
+    ) -> Outputs:
+        return self._auto._reviewed(observation, geometry, names, outputs)
 
     def _jointly(self, routes: Routes, faults: Faults) -> tuple[Result, Any]:
         """The posterior, and whether `auto` would add nothing to it."""

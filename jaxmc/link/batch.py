@@ -147,5 +147,7 @@ def aligned(observation: AnyObservation, outer: int, xp: Any) -> AnyObservation:
             leading = _leading(observation, name, leading, batch, outer)
         shared = outer and name in MATRICES and set(leading[-outer:]) <= {1}
         target = batch[:-outer] + (1,) * outer if shared else batch
+        if name == "noise_shape" and is_grid(observation) and leading[-2:-1] in ((), (1,)):
+            target = *target[:-2], 1, target[-1]  # it may change along the band alone
         parts[name] = xp.broadcast_to(part.reshape(leading + matrix), target + matrix)
     return observation._replace(**parts)

@@ -12,6 +12,8 @@ from jaxmc.link.geometry.geometry import Link
 from jaxmc.link.observation import ArrayField, BeamObservation, own_axes
 from jaxmc.link.sharing import register_with_sharing
 
+BLOCK = 12  # the subcarriers of a resource block
+CYCLIC_PREFIX = 144 / 2048  # in symbols
 _AXES = {"received": 3, "pilots": 3, "noise_var": 0, "mask": 2}
 
 

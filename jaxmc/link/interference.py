@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmc.link.batch import check_leading
 from jaxmc.link.checks import is_traced
+from jaxmc.link.grid import is_grid
 from jaxmc.link.observation import AnyObservation, BeamObservation, Observation, channel_shape
 
 # Single precision cannot factor a covariance whose eigenvalues span much more.
@@ -25,6 +26,9 @@ def with_noise_cov(observation: AnyObservation, noise_cov: Any, outer: int) -> A
             f"receive antenna, not {covariance.dtype}{covariance.shape}. It holds before any "
             "combiner. For variances alone, give np.diag(variances)."
         )
+    by_tone = is_grid(observation) and covariance.ndim == observation.values.ndim - 1
+    if by_tone and covariance.shape[-3] in (1, observation.values.shape[-3]):
+        covariance = covariance[..., None, :, :, :]  # as `details.noise_cov` has them
     check_leading(observation, "noise_cov", covariance.shape, outer)
     if xp is np:
         covariance = _valid(covariance)

@@ -22,7 +22,9 @@ from jaxmc.link.problem import Problem, problem_of
 class LinearModel:
     """values = forward(matrix) + white noise, in which a mean pilot has the power of one entry.
 
-    `matrix` is the channel, with any snapshots and subcarriers stacked as further rows.
+    `matrix` is the channel, with any snapshots and subcarriers stacked as further rows, and
+    `as_channel` gives it the channel's shape. Beside `forward` there are `adjoint`,
+    `pseudo_inverse`, `to_beams` and `from_beams`, and the figures `noise_var` and `sampling`.
     """
 
     _problem: Problem

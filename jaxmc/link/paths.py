@@ -38,7 +38,7 @@ class Paths:
         delays: Of a wideband link, shape (..., paths), in symbols: 1 / subcarrier spacing.
         dopplers: Of a time-varying link, shape (..., paths), in cycles per snapshot.
         rx_ranges, tx_ranges: At an array in the near field, shape (..., paths), in wavelengths
-            from its centre; infinite where no curvature shows. See docs/near-field.md.
+            from its centre; infinite where no curvature shows. See docs/arrays.md.
         delays_s, rx_ranges_m, tx_ranges_m: Of a fit, the same in seconds and metres, if the band
             has its spacing or its carrier.
         gain_std, rx_angle_std, tx_angle_std, delay_std, doppler_std, rx_range_std, tx_range_std:

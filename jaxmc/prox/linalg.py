@@ -36,6 +36,10 @@ def total(x: Array) -> Array:
     return _plain_product(jnp.ones(len(rows), x.dtype), rows).sum()
 
 
+def mean_of(x: Array) -> Array:
+    return total(x) / x.size
+
+
 def totals(x: Array, axes: tuple[int, ...]) -> Array:
     """`total` over some axes, of a real or complex array."""
     if x.size <= _LARGEST_PLAIN_SUM:

@@ -9,10 +9,11 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from jaxmc.link.geometry import Geometry
+from jaxmc.link.grid import CYCLIC_PREFIX
 from jaxmc.link.paths import Paths
 from jaxmc.simulation import channels
 from jaxmc.simulation.motion import draw_rayleigh, draw_rich
-from jaxmc.simulation.slots import CYCLIC_PREFIX, SLOT_DELAY_SPREAD
+from jaxmc.simulation.slots import SLOT_DELAY_SPREAD
 
 # Few clean paths, many rays of very unequal power, clusters, independent entries.
 _SHARES = (0.3, 0.12, 0.54, 0.04)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.link.checks import check_choice, whole_number
 
-BLOCK, SYMBOLS = 12, 14
+SYMBOLS = 14
 # The configuration type, and the adjacent symbols at each position.
 _DMRS = {"dmrs1": (1, 1), "dmrs2": (2, 1), "dmrs1-double": (1, 2), "dmrs2-double": (2, 2)}
 # The comb, its cyclic shifts, and how many of those a user's four ports take.

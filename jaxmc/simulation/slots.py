@@ -11,15 +11,14 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from jaxmc.link.checks import whole_number
-from jaxmc.link.grid import GridBeams, GridObservation
+from jaxmc.link.grid import BLOCK, GridBeams, GridObservation
 from jaxmc.prox.linalg import product, scaled
 from jaxmc.simulation.channels import complex_normal
-from jaxmc.simulation.patterns import BLOCK, pilot_grid
+from jaxmc.simulation.patterns import pilot_grid
 from jaxmc.simulation.pilots import noise_variance
 
 # At 30 kHz: 100 ns, and 28 Hz, which is a brisk walk at 5 GHz.
 SLOT_DELAY_SPREAD, SLOT_DOPPLER = 0.003, 0.001
-CYCLIC_PREFIX = 144 / 2048
 _MOST_BLOCKS, _MOST_ENTRIES = 275, 2**27
 _USER_STREAM, _PRECODER_STREAM = 0xFFFF_0040, 0xFFFF_0041
 

@@ -45,7 +45,9 @@ def slot(name="dmrs type 1"):
 @pytest.mark.parametrize(
     "name", ["kronecker", "dmrs type 1", "dmrs type 2", "dmrs on two symbols", "srs"]
 )
-@pytest.mark.parametrize(("method", "goal_db"), [("gridless", -22), ("ls", -14), ("paper", -14)])
+@pytest.mark.parametrize(
+    ("method", "goal_db"), [("gridless", -22), ("ls", -14), (jaxmc.ADMM(), -14)]
+)
 def test_the_streams_are_separated_and_the_slot_is_filled(method, goal_db, name):
     channel, observation = slot(name)
     if name == "dmrs on two symbols":
@@ -65,7 +67,7 @@ def test_the_channel_of_a_single_pilot_symbol_is_held(method):
 @pytest.mark.slow
 def test_a_network_predicts_its_error_on_a_grid():
     channel, observation = slot()
-    details = jaxmc.estimate_details(observation, "fast")
+    details = jaxmc.estimate_details(observation, jaxmc.load_model("fast"))
     error_db = 20 * np.log10(relative_error(details.estimate, channel))
     assert error_db < -14
     assert details.predicted_nmse_db == pytest.approx(error_db, abs=2)
@@ -132,3 +134,11 @@ def test_parts_that_do_not_fit_the_grid_are_refused(field, change, cause):
 def test_matrix_completion_refuses_a_grid_by_name(method):
     with pytest.raises(ValueError, match=f"{method} .* a resource grid"):
         jaxmc.estimate(slot()[1], method)
+
+
+@pytest.mark.parametrize("method", ["paper", "paper-5", "schedule", "unrolled", "vamp", "lmmse"])
+def test_methods_that_fall_behind_least_squares_refuse_a_grid_by_name(method):
+    with pytest.raises(ValueError, match="worse than ls"):
+        jaxmc.estimate(slot()[1], method)
+    with pytest.raises(ValueError, match="worse than ls"):
+        jaxmc.estimator(method)(slot()[1])

@@ -51,9 +51,8 @@ def test_each_stream_comes_back_in_sionnas_place(dtype):
 
     grid = stand_in()
     y, channel = received(grid)
-    with pytest.warns(UserWarning) as caught:
-        h_hat, err_var = ChannelEstimator(grid, method=at_the_pilots)(y.astype(dtype), 0.0)
-    assert any("err_var is zero" in str(warning.message) for warning in caught)
+    h_hat, err_var = ChannelEstimator(grid, method=at_the_pilots)(y.astype(dtype), 0.0)
+    assert (err_var > 0).all()
     assert h_hat.shape == err_var.shape == channel.shape
     assert (h_hat.dtype, err_var.dtype) == (dtype, np.finfo(dtype).dtype)
     assert np.count_nonzero(h_hat) == h_hat.size // 8
@@ -139,3 +138,32 @@ def test_a_pusch_receiver_decodes_two_users():
     assert (h_hat.dtype, err_var.dtype, err_var.shape) == (h.dtype, h.real.dtype, h.shape)
     assert relative_error(h_hat, h.numpy()) < 0.1
     assert (phy.nr.PUSCHReceiver(transmitter, estimator)(y, 0.01) == bits).all()
+
+
+def test_whitening_leaves_white_noise_and_the_same_symbols():
+    rng = np.random.default_rng(0)
+    colour = complex_normal(rng, 1, 1, 5, 3, 3)
+    h_hat, sent = complex_normal(rng, 1, 1, 3, 1, 1, 3, 5), complex_normal(rng, 3, 5)
+    noise = np.moveaxis(colour, 2, -1)  # on symbol t, column t of the colour
+    y, white, err_var, no = jaxmc.sionna.whitened(
+        h_hat[:, :, :, 0, 0] * sent + noise, h_hat, np.ones(h_hat.shape), colour @ colour.conj().mT
+    )
+    left = np.moveaxis(y - white[:, :, :, 0, 0] * sent, -1, 2)
+    assert relative_error(left @ left.conj().mT, np.broadcast_to(np.eye(3), left.shape)) < 1e-2
+    assert no == 1 and err_var.shape == h_hat.shape
+
+
+def test_each_antenna_keeps_its_own_noise():
+    grid, no = stand_in(), np.broadcast_to([0.01, 1, 0.1], RECEIVERS)
+    estimator = ChannelEstimator(grid, method=lambda grid: grid.received[..., None].repeat(4, -1))
+    estimator(received(grid)[0], no)
+    np.testing.assert_allclose(estimator.noise_cov[1, 0, 5], np.diag(no[0, 0]), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_no_pusch_layout_is_behind_least_squares():
+    pytest.importorskip("sionna.phy").config.seed = 1
+    from benchmarks.slots.layouts import rows
+
+    assert not [row for row in rows() if row["auto"] > row["ls"] + 0.3]

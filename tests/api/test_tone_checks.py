@@ -5,10 +5,11 @@ import pytest
 from helpers import complex_normal
 
 from jaxmc import Band, BeamObservation, Observation
-from jaxmc.api.offset_slips import offset_signs
-from jaxmc.api.sample import Rough, Sample
-from jaxmc.api.tone_slips import broken_band, looks_like_taps
 from jaxmc.estimators.auto.faults import evident_faults
+from jaxmc.estimators.outputs import Outputs, Repairs
+from jaxmc.estimators.readings.offsets import undeclared
+from jaxmc.estimators.readings.reading import Reading, View
+from jaxmc.estimators.readings.tones import breaks, looks_like_taps
 from jaxmc.link.geometry import Geometry
 
 GUARDS = [0, 1, 2, 3, 32, 61, 62, 63]
@@ -30,17 +31,13 @@ def null_tones(observation, band=True):
     return np.flatnonzero(evident_faults(observation, geometry).tones).tolist()
 
 
-def sample_of(rng, channel, share=0.5):
-    values, mask, _ = measured(rng, channel, share)
+def view_of(rng, channel, share):
+    geometry = Geometry.of(channel.shape, None, None, True, channel.ndim == 4)
+    none = (np.zeros(shape, bool) for shape in (channel.shape, *channel.shape[-2:]))
+    repairs = Repairs(*none, 0, np.zeros(0), *[None] * 4)
     estimate = channel + 0.05 * complex_normal(rng, *channel.shape)
-    parts = (np.array(x, ndmin=4) for x in (values, mask, estimate))
-    return Sample(None, next(parts), next(parts), None, None, next(parts), 0.01, np.zeros(1, bool))
-
-
-def said_of(rng, channel, share=0.5):
-    sample = sample_of(rng, channel, share)._replace(null_tones=np.zeros(len(channel), bool))
-    axis = Geometry(1, 1, len(channel)).band
-    return " ".join([*looks_like_taps([sample]), *broken_band([sample], axis)])
+    outputs = Outputs(estimate, noise_var=0.01, repairs=repairs)
+    return View(Reading(measured(rng, channel, share), geometry), outputs)
 
 
 @pytest.mark.parametrize("level", [0, 0.05, 12], ids=["zeros", "noise", "junk"])
@@ -86,38 +83,47 @@ def test_only_the_last_columns_of_zeros_are_padding():
 
 
 @pytest.mark.parametrize(
-    ("tones", "turned_from", "named"),
+    ("tones", "turned_from", "finding", "figures"),
     [
-        (np.r_[0:24, -24:0], 99, "Band(np.r_[0:24, -24:0])"),
-        (np.r_[-36:0, 1:37], 99, "Band(np.r_[-36:0, 1:37])"),
-        (np.r_[-58:-1, 2:59], 99, "Band(np.r_[-58:-1, 2:59])"),
-        (np.arange(64), 32, "from 32 up are rotated by about 90"),
-        (np.arange(64), 33, "from 33 up are rotated by about 90"),
-        (np.arange(128), 32, "from 32 up are rotated by about 90"),
+        (np.r_[0:24, -24:0], 99, "fft-order", (0, 0, 0)),
+        (np.r_[-36:0, 1:37], 99, "missing-dc", (1, 0, 0)),
+        (np.r_[-58:-1, 2:59], 99, "missing-dc", (3, 0, 0)),
+        (np.arange(64), 32, "rotated-band", (0, 32, 90)),
+        (np.arange(64), 33, "rotated-band", (0, 33, 90)),
+        (np.arange(128), 32, "rotated-band", (0, 32, 90)),
     ],
 )
-def test_a_broken_band_is_named(tones, turned_from, named):
+def test_the_right_reading_of_a_broken_band_is_proposed(tones, turned_from, finding, figures):
     rng = np.random.default_rng(4)
     turn = np.where(tones >= turned_from, 1j, 1)[:, None, None]
-    assert named in said_of(rng, band_of(rng, tones, 4, 8) * turn, 1)
+    reading = next(breaks(view_of(rng, band_of(rng, tones, 4, 8) * turn, 1), False)).reading
+    assert reading.findings == (finding,)
+    assert reading.figures[:3] == pytest.approx(figures, rel=0.03)
 
 
-def test_taps_are_named_and_whole_bands_are_not():
+def test_numbered_tones_are_believed():
+    rng = np.random.default_rng(4)
+    proposals = breaks(view_of(rng, band_of(rng, np.r_[0:24, -24:0], 4, 8), 1), True)
+    assert {x.reading.findings for x in proposals} <= {("rotated-band",)}
+
+
+def test_taps_are_told_and_whole_bands_need_no_trial():
     rng = np.random.default_rng(5)
-    assert "delay taps" in said_of(rng, np.fft.ifft(band_of(rng, range(64)), axis=0, norm="ortho"))
+    taps = np.fft.ifft(band_of(rng, range(64)), axis=0, norm="ortho")
+    assert looks_like_taps(view_of(rng, taps, 0.5))
     links = [(48, 1, 1, 1), (64, 4, 8, 0.25), (16, 2, 2, 1), (100, 2, 1, 0.5)] * 25
     for tones, rx, tx, share in links:
         channel = band_of(rng, range(tones), rx, tx, rng.choice([1, 3, 20]), rng.random())
-        assert not said_of(rng, channel, share)
+        view = view_of(rng, channel, share)
+        assert not looks_like_taps(view) and not [*breaks(view, False)]
 
 
 def test_jumps_between_packets_are_told_from_motion():
     rng = np.random.default_rng(6)
-    geometry = Geometry.of((24, 32, 2, 4), None, None, True, True)
     for _ in range(10):
         moving = np.exp(2j * np.pi * np.outer(range(24), rng.uniform(-0.05, 0.05, 3)))
         channel = np.tensordot(moving, [band_of(rng, range(32)) for _ in range(3)], 1)
         jumps = np.exp(2j * np.pi * rng.random((24, 1, 1, 1)))
-        for factor, expected in (1, []), (jumps, ["snapshot"]):
-            sample = sample_of(rng, channel * factor, 1)
-            assert [*offset_signs([Rough(sample, sample.estimate, None)], geometry)] == expected
+        for factor, expected in (1, []), (jumps, [("snapshot",)]):
+            proposals = undeclared(view_of(rng, channel * factor, 1))
+            assert [x.reading.offsets for x in proposals] == expected

@@ -129,6 +129,11 @@ def test_a_grid_from_its_file_to_a_picture(command):
     predicted = np.broadcast_to(stored["error_var"], channel.shape).mean()
     assert 0.2 < predicted / (abs(stored["estimate"] - channel) ** 2).mean() < 5
     assert Path("e.png").stat().st_size > 10_000
+    assert "Timing of each stream, in symbols: " in printed
+    streams, rx = channel.shape[-1], channel.shape[-2]
+    for name in "frequency_offset", "timing", "signal_power":
+        assert stored[name].shape == (2, streams)
+    assert stored["noise_cov"].shape[-2:] == (rx, rx)
 
 
 @pytest.mark.slow

@@ -128,7 +128,7 @@ def test_estimators_and_scenarios_are_rebuilt_from_gradients_and_placeholders():
 
 def test_the_benchmarks_references_compute_the_same_thing():
     tests = Path(__file__).parents[1]
-    references = runpy.run_path(str(tests.parent / "benchmarks/references.py"))
+    references = runpy.run_path(str(tests.parent / "benchmarks/speed/references.py"))
     case = arrays_in(tests / "data/reference/authors_16x16.npz")
     values, mask, tau_s = case["values"][None], case["mask"][None], case["tau_s"].item()
     found = references["numpy_admm"](values, mask, 0.005, case["tau_h"][None], tau_s)

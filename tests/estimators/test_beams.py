@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import setups
 from helpers import complex_normal, relative_error
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc import BeamObservation, Scenario, baselines
 
 KEY = jax.random.key(21)

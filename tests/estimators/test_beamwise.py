@@ -8,9 +8,11 @@ from helpers import complex_normal, relative_error
 
 import jaxmc
 from jaxmc import AntennaArray, GridObservation
-from jaxmc.estimators.gaussian.beamwise.blocks import Plan, atoms_for
+from jaxmc.estimators.gaussian.beamwise.blocks import Atoms, Plan
+from jaxmc.estimators.gaussian.beamwise.heard import heard_of
 from jaxmc.estimators.gaussian.beamwise.samples import at_elements
 from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
+from jaxmc.estimators.gaussian.beamwise.survey import Pilots
 from jaxmc.estimators.gaussian.gaussian import surveyed
 from jaxmc.estimators.gaussian.model import Prior
 from jaxmc.link.batch import aligned, checked
@@ -68,12 +70,16 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(double, width):
     shape, rng = (4, width, 2, 2), np.random.default_rng(0)
     pilots = complex_normal(rng, 4, width, 2) * np.array([1, 0, 1, 0])[:, None, None]
     observation = GridObservation(complex_normal(rng, *shape[:3]), pilots, 0.1)
-    geometry, plan = Geometry.of(shape, None, None, True, True, grid=True), Plan(2, 12, width)
-    samples, survey = surveyed(aligned(checked(observation, 2), 2, np), np.True_, geometry)[0]
-    atoms = atoms_for(plan, survey, samples, geometry)
-    atoms = atoms._replace(delays=jnp.linspace(0, 0.01, len(atoms.delays)))
+    geometry = Geometry.of(shape, None, None, True, True, grid=True)
+    plan, symbols = Plan(2, 12, width, width, True), np.array([True, False, True, False])
+    heard = heard_of(aligned(checked(observation, 2), 2, np), np.True_, symbols, 2)
+    samples, survey = surveyed(heard, geometry)
+    still = survey.sync._replace(timing=np.zeros(2), offset=np.zeros(2))
+    atoms = Atoms(jnp.linspace(0, 0.01, 12), jnp.linspace(-0.1, 0.1, 5))
     spectrum = rng.random((2, len(atoms.dopplers), 2, len(atoms.delays))) / 100
-    solver = Beamwise(samples, survey, atoms, geometry, plan)
+    pilots = Pilots(samples, survey._replace(sync=still))
+    solver = jax.jit(lambda: Beamwise.of(pilots, geometry, plan, atoms=atoms)[:5])()
+    solver = Beamwise(*solver, geometry, plan)
     prior = Prior(solver.by_role(jnp.asarray(spectrum)), samples.noise_var)
     mean = jax.jit(lambda: solver.posterior(prior, None).mean)()
 
@@ -81,12 +87,12 @@ def test_the_posterior_is_that_of_the_dense_gaussian_model(double, width):
     waves = np.exp(
         2j * np.pi * (t * np.array(atoms.dopplers)[:, None] - k * np.array(atoms.delays))
     )
-    sensing = np.einsum("tkvd,tks->tkvsd", waves, samples.pilots)[[0, 2]].reshape(2 * width, -1)
+    sensing = np.einsum("tkvd,tks->tkvsd", waves[[0, 2]], samples.pilots).reshape(2 * width, -1)
     expected = np.zeros(shape, complex)
     for beam, powers in enumerate(spectrum):
         cross = powers.reshape(-1, 1) * sensing.conj().T
         covariance = sensing @ cross + float(samples.noise_var) * np.eye(2 * width)
-        values = np.asarray(samples.values)[[0, 2], :, beam].ravel()
+        values = np.asarray(samples.values)[:, :, beam].ravel()
         gains = (cross @ np.linalg.solve(covariance, values)).reshape(powers.shape)
         expected[:, :, beam] = np.einsum("tkvd,vsd->tks", waves, gains)
     assert relative_error(mean, expected) < 1e-6
@@ -134,7 +140,7 @@ def test_a_timing_error_costs_nothing(delay):
 def test_delays_that_alias_draw_a_warning_and_raise_the_prediction():
     echo = 0.4 * clusters(4, seed=3) * np.exp(-2j * np.pi * 0.17 * np.arange(48))[:, None, None]
     channels = clusters(4) + echo
-    with pytest.warns(UserWarning, match="alias delays that are 0.25 symbols apart"):
+    with pytest.warns(UserWarning, match="alias delays"):
         details = jaxmc.estimate_details(received(channels))
     assert honesty_db(details, channels) > -3
 

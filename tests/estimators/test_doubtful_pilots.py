@@ -6,10 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import setups
 from helpers import arrays_in, complex_normal
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc import Observation
 
 HARD = Path(__file__).parents[1] / "data/hard"

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import setups
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc.estimators import groups
 from jaxmc.estimators.stages import first_of, one_of, repeat, stage, when
 from jaxmc.runtime import chunks

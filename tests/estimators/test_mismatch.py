@@ -7,11 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import robustness
-import setups
 from helpers import arrays_in
 
 import jaxmc
+from benchmarks.accuracy import robustness
+from benchmarks.common import setups
 from jaxmc import BeamObservation, Observation, Scenario
 
 pytestmark = pytest.mark.slow
@@ -49,7 +49,8 @@ def outcome(channels, observation, *method, **options):
         ("beams_0_db_noise_unknown", -14, "^$"),
         ("beams_element_errors", -15, "^$"),
         ("beams_one_dead", -30, r"Dead receive beams .*: 3 \("),
-        ("clipped", -20, "are clipped"),
+        ("beams_conjugated", -30, r"pass combiner\.conj\(\)\."),
+        ("clipped", -30, "are clipped"),
         ("clusters_control", -21.1, "^$"),
         ("clusters_noise_tenfold", -19.5, "contradict noise_var"),
         ("clusters_40_db", -34.5, "^$"),
@@ -65,23 +66,17 @@ def test_the_estimate_holds_the_prediction_is_honest_and_the_cause_is_named(name
     assert re.search(warning, said)
 
 
-@pytest.mark.parametrize(
-    ("name", "warning"),
-    [
-        ("minus_15_db_noise_unknown", "noise and rich scattering look alike"),
-        ("beams_conjugated", r"pass combiner\.conj\(\)\."),
-    ],
-)
-def test_what_cannot_be_estimated_is_not_predicted_to_be(name, warning):
-    _, predicted, said, _ = outcome(*case(name))
-    assert predicted >= -3
-    assert re.search(warning, said)
+def test_what_cannot_be_estimated_is_not_predicted_to_be():
+    _, predicted, said, _ = outcome(*case("minus_15_db_noise_unknown"))
+    assert predicted >= -3 and "noise and rich scattering look alike" in said
 
 
 def test_a_conjugated_precoder_and_a_dead_transmit_beam_are_named():
     channels, observation = case("beams_control")
-    said = outcome(channels, observation._replace(precoder=observation.precoder.conj()))[2]
-    assert "pass precoder.conj()." in said
+    error, _, said, _ = outcome(
+        channels, observation._replace(precoder=observation.precoder.conj())
+    )
+    assert error < -25 and "pass precoder.conj()." in said
     clean = observation.combiner.conj().mT @ channels @ observation.precoder
     values = clean * (np.arange(20) != 7) + 0.1 * setups.normal(
         np.random.default_rng(0), *clean.shape
@@ -161,3 +156,11 @@ def test_noise_stated_above_the_power_of_unexplained_pilots_is_not_taken_for_cha
     row = robustness.trial(seed)
     assert row["snr_db"] < -10 and row["stated_over_true"] > 1
     assert row["auto"] < 0.5 and row["verdict"] == "holds", row
+
+
+@pytest.mark.parametrize(("bits", "most_db"), [(1, -6), (2, -22), (3, -27)])
+def test_few_bits_are_intervals(bits, most_db):
+    draws = jaxmc.simulate(KEY, Scenario(16, 32, 2, 160, 20, adc_bits=bits), 12)
+    error, predicted, said, details = outcome(*draws)
+    assert error < most_db and predicted > error - 4
+    assert "few bits" in said and not details.dead_rx.any()

@@ -1,13 +1,13 @@
 """Estimates in the near field and under beam squint, on channels from the exact distances."""
 
 import jax
-import large_arrays
 import numpy as np
 import pytest
 from helpers import complex_normal
-from large_arrays import error_ratios, few_paths, some_entries
 
 import jaxmc
+from benchmarks.common import large_arrays
+from benchmarks.common.large_arrays import error_ratios, few_paths, some_entries
 from jaxmc import AntennaArray, Band
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.wavefront_detection import bandwidth_shown, shows_curvature

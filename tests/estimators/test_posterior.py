@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-import setups
 from helpers import relative_error
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc.estimators.gaussian.covariance import by_lags, gram_for
 from jaxmc.estimators.gaussian.joint import Joint, capacities_for
 from jaxmc.estimators.gaussian.model import Prior

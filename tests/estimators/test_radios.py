@@ -3,14 +3,12 @@
 import jax
 import numpy as np
 import pytest
-import radios
 from helpers import complex_normal, relative_error, slow
-from setups import mean_db
 
 import jaxmc
+from benchmarks.accuracy import radios
+from benchmarks.common.setups import mean_db
 from jaxmc import Band, BeamObservation, Observation, Scenario
-from jaxmc.api.interferers import interferer
-from jaxmc.api.sample import Rough, Sample
 from jaxmc.link.batch import aligned
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.interference import with_noise_cov
@@ -43,17 +41,20 @@ def test_captures_are_estimated(name, most_db, warning):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "warning"),
+    ("name", "most_db", "finding", "warning"),
     [
-        ("fft_order", "FFT order"),
-        ("dc_removed", "DC tone seems to have been removed"),
-        ("upper_half_rotated", "from 33 up are rotated"),
-        ("cyclic_shifts", 'offsets="antenna"'),
-        ("timing_per_tx", 'offsets="antenna"'),
+        ("fft_order", -34.6, "fft-order", r"Band(np.r_[0:32, -32:0])"),
+        ("dc_removed", -33.9, "missing-dc", "Band(np.r_[-32:0, 1:33])"),
+        ("upper_half_rotated", -30, "rotated-band", "from 33 up are rotated"),
+        ("cyclic_shifts", -30.1, "antenna-delays", 'offsets="antenna"'),
+        ("timing_per_tx", -30, "antenna-delays", 'offsets="antenna"'),
+        ("taps", 0, "taps", "look like delay taps"),
     ],
 )
-def test_a_capture_that_is_described_wrongly_is_named(name, warning):
-    assert warning in radios.capture(name)[2][0]
+def test_a_capture_that_is_described_wrongly_is_read_rightly(name, most_db, finding, warning):
+    error, details, (said,) = radios.capture(name)
+    assert error < most_db and details.predicted_nmse_db.mean() > error - 3
+    assert set(details.findings) == {(finding,)} and warning in said
 
 
 @pytest.mark.slow
@@ -102,22 +103,13 @@ def test_a_stated_interferer_costs_little():
     assert errors[1] < errors[0] + 1.5 < -30
 
 
-def test_an_interferer_is_told_from_paths():
-    rng, geometry = np.random.default_rng(0), Geometry(8, 32)
-
-    def shown(channel, values, precoder):
-        usable, rough = np.ones((1, 1, *values.shape), bool), channel[None, None]
-        sample = Sample(
-            None, values[None, None], usable, None, precoder[None, None], rough, 0.01, None
-        )
-        return bool([*interferer([Rough(sample, rough, None)], geometry)])
-
-    channels, observation, _ = radios.interfered_beams(rng, 20, 0.1)
-    values, precoders = observation.values, observation.precoder
-    assert sum(map(shown, channels, values, precoders)) >= 18
-    # A fit that found nothing leaves all three paths.
-    values = channels @ precoders + 0.1 * complex_normal(rng, 20, 8, 22)
-    assert not any(map(shown, 0 * channels, values, precoders))
+@pytest.mark.slow
+def test_an_interferer_through_beams_is_found_and_told_from_paths():
+    for power, most_db in (0, -33), (0.1, -30):
+        channels, observation, _ = radios.interfered_beams(np.random.default_rng(0), 12, power)
+        details, _ = radios.heard(observation)
+        assert mean_db(details.estimate, channels) < most_db
+        assert set(details.findings) == {("interference",) * bool(power)}
 
 
 @pytest.mark.slow

@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-import setups
 
 import jaxmc
+from benchmarks.common import setups
 
 pytestmark = pytest.mark.slow
 

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-import setups
 from helpers import relative_error, slow
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc import Scenario
 from jaxmc.estimators.paths.coarse import coarse_paths
 from jaxmc.estimators.setting import prepare

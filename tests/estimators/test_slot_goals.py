@@ -1,11 +1,11 @@
 """What the learned posterior gains on 5G slots, and how it behaves below the noise."""
 
 import numpy as np
-import posterior
 import pytest
-import setups
 
 import jaxmc
+from benchmarks.common import setups
+from benchmarks.learned import posterior
 
 pytestmark = pytest.mark.slow
 

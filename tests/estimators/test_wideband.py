@@ -3,9 +3,9 @@ import warnings
 import jax
 import numpy as np
 import pytest
-import setups
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc import Observation, Scenario
 
 KEY = jax.random.key(31)

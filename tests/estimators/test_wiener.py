@@ -5,9 +5,9 @@ import runpy
 import jax
 import numpy as np
 import pytest
-import setups
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc import GridObservation
 from jaxmc.baselines import Wiener
 from jaxmc.simulation.patterns import pilot_grid

@@ -9,12 +9,11 @@ import pytest
 
 pytest.importorskip("fcntl")
 
-import ledger
-from jobs import JOBS, Job
-from make_results import chosen, run
-from spread import over_draws, with_spread
-
 import jaxmc
+from benchmarks.common import ledger
+from benchmarks.common.jobs import JOBS, Job
+from benchmarks.common.spread import over_draws, with_spread
+from benchmarks.make_results import chosen, run
 
 RESULTS = Path(__file__).parents[2] / "results"
 SCRIPT = """

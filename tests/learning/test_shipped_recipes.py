@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[2]
 TINY = "--rx 8 --tx 8 --pilots 32 --snr-db 20"
 SCRIPTS = {
     "train_gate.py": ("gate.npz --links 1 --share 0.01", "Validation loss"),
+    "average.py": ("mean.npz fast fast", "Wrote mean.npz"),
     "ablation.py": ("--steps 2 --only rank\\ 8", "4 clusters, rank 8"),
     "tune_svt.py": ("--side 16", "threshold 8.0, step 2.0: mean -"),
     "train_unrolled.py": (f"{TINY} --layers 2 --steps 2 --out model.npz", "Wrote model.npz"),
@@ -39,7 +40,7 @@ def test_make_models_makes_every_shipped_file_and_each_stage_after_its_start():
             assert start is None or start.removeprefix("../out/models/") in made
         made.append(name)
     assert {path.name for path in SHIPPED_FOLDER.glob("*.npz")} <= set(made)
-    assert len(made) == len([*(ROOT / "training").glob("*.toml")]) + 1
+    assert len(made) == len([*(ROOT / "training").glob("*.toml")]) + 2  # the gate, and a mean
 
 
 @pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "training").glob("*.py")))

@@ -4,10 +4,10 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-import setups
 from helpers import arrays_in, relative_error
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc.estimators.auto.auto import best_result
 from jaxmc.learning.archive import read_archive, write_archive
 

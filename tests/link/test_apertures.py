@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import large_arrays
 import numpy as np
 import pytest
 from helpers import complex_normal, relative_error, slow
 
 import jaxmc
+from benchmarks.common import large_arrays
 from jaxmc import AntennaArray, Band
 from jaxmc.link.fisher import PathModel
 from jaxmc.link.geometry import Geometry

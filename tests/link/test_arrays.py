@@ -3,10 +3,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import setups
 from helpers import complex_normal, relative_error
 
 import jaxmc
+from benchmarks.common import setups
 from jaxmc import AntennaArray
 from jaxmc.link.coverage import coverage_of
 from jaxmc.link.geometry import Geometry

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-import tr38901
-import tr38901_summaries as summaries
 
 import jaxmc
+from benchmarks.accuracy import tr38901
+from benchmarks.accuracy import tr38901_summaries as summaries
 from jaxmc import AntennaArray, Scenario
 from jaxmc.simulation.tr38901 import TDL
 from jaxmc.simulation.tr38901_tables import profile_of

@@ -1,6 +1,6 @@
 """The default estimator: a few paths, else the network, else what has the most evidence."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -8,18 +8,30 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto import limits
-from jaxmc.estimators.auto.faults import Faults, evident_faults
+from jaxmc.estimators.auto.faults import Faults, evident_faults, flagged
 from jaxmc.estimators.auto.gate import Network
+from jaxmc.estimators.auto.intervals import imputed
 from jaxmc.estimators.auto.result import Result
 from jaxmc.estimators.auto.routes import Routes
 from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.estimators.outputs import Outputs
+from jaxmc.estimators.readings.reading import Reading
+from jaxmc.estimators.readings.trial import reread
 from jaxmc.estimators.setting import with_noise_flag
-from jaxmc.estimators.stages import first_of, repeat, when
+from jaxmc.estimators.stages import at_hand, first_of, repeat, when
+from jaxmc.link.checks import is_traced
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.observation import AnyObservation
 from jaxmc.link.pytree import TRACED, register_pytree
+
+
+def unfinished(result: Result) -> Any:
+    """Whether a converter has left intervals, which the fit has yet to take as such."""
+    tied, intervals = at_hand((result.faults.limits.tied, result.faults.intervals))
+    if not (is_traced(tied) or tied):
+        return tied
+    return tied & ~intervals & (at_hand(result.outputs.predicted_nmse_db) > limits.EXACT_DB)
 
 
 def quick_exits(routes: Routes, faults: Faults) -> tuple[Result, Any]:
@@ -30,7 +42,7 @@ def quick_exits(routes: Routes, faults: Faults) -> tuple[Result, Any]:
         lambda: routes.by_network(diagnosis),
         lambda: routes.by_paths(diagnosis),
     )
-    return result, stands & ~result.faults.new
+    return result, stands & ~result.faults.new & ~unfinished(result)
 
 
 def best_result(routes: Routes) -> Result:
@@ -42,14 +54,25 @@ def best_result(routes: Routes) -> Result:
 
         def quickly() -> tuple[Result, Any]:
             result, stands = quick_exits(routes, faults)
-            return result, stands | (result.faults.new & (repairs < limits.MOST_REPAIRS))
+            again = (result.faults.new | unfinished(result)) & (repairs < limits.MOST_REPAIRS)
+            return result, stands | again
 
         # Where the beams are solved apart, the posterior costs less than a search for paths.
         return first_of(~solver.apart, quickly, lambda: routes.by_evidence(solver, faults)), repairs
 
     def following(last: tuple[Result, Any]) -> tuple[Any, tuple[Faults, Any]]:
         result, repairs = last
-        return result.faults.new, (result.faults.settled(), repairs + 1)
+        faults, observation = result.faults, routes.observation
+
+        def with_intervals() -> Faults:
+            usable = ~flagged(faults, observation)
+            usable = usable if observation.mask is None else usable & (observation.mask != 0)
+            found = imputed(observation, usable, faults.stand_ins, faults.limits.polar)
+            return faults._replace(imputed=found, intervals=np.True_)  # type: ignore[arg-type]
+
+        again = unfinished(result) | (at_hand(faults.intervals) & (repairs < limits.IMPUTATIONS))
+        more = when(again, with_intervals, lambda: faults)
+        return again | at_hand(faults.new), (more.settled(), repairs + 1)
 
     first = evident_faults(routes.observation, routes.geometry), np.int32(0)
     return repeat(attempt, first, following, limits.MOST_REPAIRS)[0]
@@ -67,6 +90,9 @@ class Auto(Estimator):
     band_network: Network = field(metadata=TRACED)
     gate: Weights = field(metadata=TRACED)
     posterior: Weights = field(metadata=TRACED)
+    # For the trial of a reading: no route without an evidence, and any precoding groups.
+    _on_trial: bool = False
+    _groups: tuple[int, int] = (0, 0)
     _stops_early: ClassVar[bool] = True
     _staged: ClassVar[bool] = True
     _models_squint: ClassVar[bool] = True
@@ -76,8 +102,18 @@ class Auto(Estimator):
 
     def _routes(self, observation: AnyObservation, geometry: Geometry, names: Names = ()) -> Routes:
         network = self.cluster_network if geometry.matrices == 1 else self.band_network
-        flagged = with_noise_flag(observation, geometry)
-        return Routes(network, self.gate, self.posterior, *flagged, geometry, "paths" in names)
+        stated = with_noise_flag(observation, geometry)
+        wanted = "paths" in names, "noise_shape" in names
+        reading = np.array(self._groups, np.int32), not self._on_trial
+        return Routes(network, self.gate, self.posterior, *stated, geometry, *wanted, *reading)
+
+    def _for_trial(self, groups: tuple[int, int]) -> "Auto":
+        return replace(self, _on_trial=True, _groups=groups)
+
+    def _reviewed(
+        self, observation: AnyObservation, geometry: Geometry, names: Names, outputs: Outputs
+    ) -> Outputs:
+        return reread(self._for_trial, Reading(observation, geometry), outputs, names)
 
     def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
         return best_result(self._routes(observation, geometry, names)).reported().only(names)

@@ -70,7 +70,7 @@ def _gain_error(
     return error
 
 
-@functools.partial(stage, network=True)
+@functools.partial(stage, kind="network")
 def gains_of_clusters(
     network: Network, setting: Setting, geometry: Geometry
 ) -> tuple[Setting, Fitted]:

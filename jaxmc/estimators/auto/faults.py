@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto import limits
+from jaxmc.estimators.auto.intervals import Imputed, Limits, limits_of
 from jaxmc.estimators.auto.null_tones import odd_tones, to_the_end, zero_lines
-from jaxmc.estimators.outputs import Findings
+from jaxmc.estimators.findings import Finding, flags_of
 from jaxmc.estimators.setting import Setting, setting_of
-from jaxmc.estimators.stages import stage
+from jaxmc.estimators.stages import namespace, stage
 from jaxmc.link.checks import is_traced
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.scan import AngleGrid
+from jaxmc.link.grid import is_grid
 from jaxmc.link.observation import AnyObservation, Observation, own_axes, through_beams
 from jaxmc.link.paths import with_element_gains
 from jaxmc.prox.linalg import (
     count_of,
-    largest,
     peak,
     product,
     scaled,
@@ -40,8 +41,9 @@ class Faults(NamedTuple):
     outliers: Array  # in the shape of the values
     rows: Array  # of the values: True for a dead receive antenna or beam
     columns: Array
-    clipped: Array  # whether some of the outliers are values at a converter's limit
-    shortfall: Array  # the power by which the last fit fell short of those values
+    limits: Limits
+    imputed: Imputed  # counts once `intervals` is set
+    intervals: Array
     stand_ins: Array  # the values that the last fit expected
     new: Array  # whether the fit that showed these was made without knowing them
     tones: Array  # True for a row of the band that carries no channel
@@ -50,22 +52,43 @@ class Faults(NamedTuple):
     def settled(self) -> "Faults":
         return self._replace(new=np.False_)  # type: ignore[arg-type]
 
-    def findings(self, noise_ratio: Array, route: Array, misfit: Array) -> Findings:
-        return Findings(*self[:4], noise_ratio, route, misfit, self.tones, self.padding)
+    def flags(self) -> Any:
+        xp, quantised = namespace(self), self.imputed.quantised
+        rows, columns, padding, tones = map(xp.asarray, (*self[1:3], self.padding, self.tones))
+        if padding.size:
+            rows, columns = rows & ~padding.all(axis=1), columns & ~padding.all(axis=0)
+        return flags_of(
+            {
+                Finding.OUTLIERS: xp.any(self.outliers),
+                Finding.DEAD_RX: rows.any(),
+                Finding.DEAD_TX: columns.any(),
+                Finding.PADDING: padding.any(),
+                Finding.NULL_TONES: tones.any(),
+                Finding.CLIPPED: xp.logical_and(self.intervals, ~xp.asarray(quantised)),
+                Finding.QUANTISED: xp.logical_and(self.intervals, quantised),
+            }
+        )
 
 
 def evident_faults(observation: AnyObservation, geometry: Geometry) -> Faults:
-    """Those that show without a fit: lines of exact zeros, and tones of the wrong power."""
-    xp: Any = jnp if is_traced(observation) else np
+    """Those that show without a fit: a converter's limit, lines of zeros, and odd tones."""
+    xp, grid = namespace(observation), is_grid(observation)
+    shape, dtype = observation.values.shape, np.result_type(observation.values.dtype, np.complex64)
     values = xp.asarray(observation.values)
-    mask = True if observation.mask is None else xp.asarray(observation.mask) != 0
+    mask = xp.asarray(True if observation.mask is None else observation.mask) != 0
+    if grid and xp is np:  # most symbols hold no pilots
+        held = mask.any(axis=(1, 2, 3)) | ~mask.any()
+        values, mask = values[held], mask[held]
     observed = xp.broadcast_to(mask, values.shape)
-    zeros = observed & (values == 0)
-    any_zero, enough = is_traced(zeros) or zeros.any(), observed.sum() >= limits.FEWEST_VALUES
+    count = np.count_nonzero(observed) if xp is np else count_of(observed)
+    tied, polar = limits_of(xp.where(observed, values, 0).astype(dtype), count, xp)
+    # A grid's faults are all read off the weights that its posterior learns.
+    zeros, enough = observed & (values == 0) & (not grid), count >= limits.FEWEST_VALUES
+    any_zero = not grid and (is_traced(zeros) or zeros.any())
 
     def lines(axis: int) -> Any:
         if not any_zero:
-            return np.zeros(values.shape[axis], bool)
+            return np.zeros(shape[axis], bool)
         return zero_lines(zeros, observed, axis % values.ndim, xp) & enough
 
     rows, columns, tones = (xp.zeros(0, bool),) * 3
@@ -76,14 +99,14 @@ def evident_faults(observation: AnyObservation, geometry: Geometry) -> Faults:
         padding = to_the_end(rows, xp)[:, None] | to_the_end(columns, xp)[None]
     if geometry.band is not None:
         tones = lines(len(geometry.outer) - 1)
-        same = _same_beams_on_all_tones(observation)
+        same = not grid and _same_beams_on_all_tones(observation)
         if is_traced(same) or same:
             tones |= _odd_tones(observation, observed & ~zeros, geometry, xp) & enough & same
         tones &= tones.mean() <= limits.MOST_NULL
-    stand_ins = xp.zeros(values.shape, np.result_type(values.dtype, np.complex64))
-    no, shortfall = xp.zeros((), bool), xp.zeros((), stand_ins.real.dtype)
-    outliers = xp.zeros(values.shape, bool)
-    return Faults(outliers, rows, columns, no, shortfall, stand_ins, no, tones, padding)
+    nothing, unmarked = xp.zeros(shape, dtype), xp.zeros(shape, bool)
+    no, zero = xp.zeros((), bool), xp.zeros((), nothing.real.dtype)
+    converter = Limits(tied & enough, polar), Imputed(nothing, zero, unmarked, no, zero, zero), no
+    return Faults(unmarked, rows, columns, *converter, nothing, no, tones, padding)
 
 
 def _same_beams_on_all_tones(observation: AnyObservation) -> Any:
@@ -130,8 +153,18 @@ def _has_mask(observation: AnyObservation) -> bool:
     return observation.mask is not None and observation.mask.shape == observation.values.shape
 
 
+def unclipped(observation: AnyObservation, faults: Faults) -> AnyObservation:
+    """With the values that stand for a converter's intervals, if it has any."""
+    if not (is_traced(faults.intervals) or faults.intervals):
+        return observation
+    xp, (values, noise_var, *_) = namespace((observation, faults)), faults.imputed
+    values = xp.where(faults.intervals, values, observation.values)
+    return observation._replace(values=values, noise_var=observation.noise_var + noise_var)
+
+
 def repaired(observation: AnyObservation, faults: Faults) -> AnyObservation:
     """Without its faults. Beams stay separable: a dead one is zeroed, and an outlier replaced."""
+    observation = unclipped(observation, faults)
     if _has_mask(observation):
         return observation._replace(mask=(observation.mask != 0) & ~flagged(faults, observation))
     values = jnp.where(flagged(faults, observation), faults.stand_ins, observation.values)
@@ -187,7 +220,8 @@ def find_faults(
     values, expected = scaled(values, unit), scaled(jnp.where(usable, stand_ins, 0), unit)
     energy, weights = squared_modulus(values - expected), usable.astype(unit.dtype)
     count = jnp.maximum(total(weights), 1)
-    enough, power = count >= limits.FEWEST_VALUES, total(squared_modulus(expected)) / count
+    enough = (count >= limits.FEWEST_VALUES) & ~known.limits.tied
+    power = total(squared_modulus(expected)) / count
     # Rounding, and a fit that stopped just short of a noiseless channel, are no faults.
     logs = weights * jnp.log(energy + 1e-5 * power + 1e-30)
     typical = total(logs) / count
@@ -200,10 +234,14 @@ def find_faults(
         # Each path is strong on other elements of a measured array, and so is what a fit misses.
         margin, uneven = 2 * margin, jnp.asarray(True)
     outliers = usable & (energy > level * local * (math.log(energy.size) + margin))
+    if isinstance(observation, Observation):
+        # Many outliers spoil the fit, and hide each other in its residual, but not in the values.
+        sizes = squared_modulus(values)
+        plain = _GEOMETRIC_TO_MEAN * jnp.exp(total(weights * jnp.log(sizes + level / 10)) / count)
+        large = sizes > plain * local * (math.log(energy.size) + margin / 3)
+        outliers |= usable & large & (energy > sizes / 4)
     outliers &= count_of(outliers) <= limits.MOST_OUTLIERS * count
     outliers &= ~_looks_like_a_path(observation, geometry)
-    # Noise leaves no two values alike, so those that tie for the largest have met a limit.
-    clipped = _at_the_limit(values, count) & (level > 1e-4 * power) & ~known.clipped
 
     # What a poor fit left out is no fault if a better one predicts it.
     aside, left_out = (
@@ -234,28 +272,14 @@ def find_faults(
     found = known._replace(
         outliers=jnp.zeros_like(outliers), rows=dead[0], columns=dead[1], tones=tones
     )
-    upheld = known.outliers & (known.clipped | (left_out > limits.SUSPECT * level))
-    outliers = (upheld | ((outliers | clipped) & enough)) & ~flagged(found, observation)
-    any_clipped = known.clipped | ((count_of(clipped) > 0) & enough)
-    found = found._replace(outliers=outliers, clipped=any_clipped)
+    upheld = known.outliers & (left_out > limits.SUSPECT * level)
+    outliers = (upheld | (outliers & enough)) & ~flagged(found, observation)
+    found = found._replace(outliers=outliers)
     new = count_of(flagged(found, observation) & usable) > 0
     if not _has_mask(observation):
         moved = squared_modulus(scaled(stand_ins - known.stand_ins, unit))
         new |= total(jnp.where(outliers, moved, 0)) > level * count_of(outliers)
-    measured = scaled(jnp.where(outliers & found.clipped, observation.values, 0), unit)
-    short = jnp.maximum((measured.conj() * (measured - scaled(stand_ins, unit))).real, 0)
-    shortfall = total(short**2 / (squared_modulus(measured) + 1e-30)) / (count * power + 1e-30)
-    return found._replace(shortfall=shortfall.astype(power.dtype), stand_ins=stand_ins, new=new)
-
-
-def _at_the_limit(values: Array, count: Array) -> Array:
-    """The values that are clipped, in their parts or in their modulus."""
-    found = jnp.zeros(values.shape, bool)
-    for sizes in jnp.maximum(values.real**2, values.imag**2), squared_modulus(values):
-        tied = sizes >= (1 - 1e-5) * largest(sizes)
-        least, most = (share * count for share in limits.CLIPPED)
-        found |= tied & (count_of(tied) >= jnp.maximum(least, 4)) & (count_of(tied) <= most)
-    return found
+    return found._replace(stand_ins=stand_ins, new=new)
 
 
 def _others(array: Array, axis: int) -> tuple[int, ...]:

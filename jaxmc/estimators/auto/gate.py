@@ -50,7 +50,7 @@ def consult(
     return Candidate(run.estimate, error, noise_var, jnp.zeros_like(error)), run
 
 
-@functools.partial(stage, network=True)
+@functools.partial(stage, kind="network")
 def network_route(
     network: Network,
     gate: Weights,
@@ -88,6 +88,8 @@ def network_route(
         observation, found.matrix, setting, diagnosis.faults, geometry, jnp.asarray(False)
     )
     stands = (Perceptron(gate)(inputs)[0] < limits.GATE_DB) & ~faults.new
+    # Only the posterior can overrule the stated noise.
+    stands &= found.noise_var < limits.WRONG_NOISE[1] * noise_var
     # The network takes faults for scattering, so a poor estimate must have an even residual.
     poor = found.error > jnp.maximum(limits.MODEL_LIMITED * noise_var, limits.RESOLVED)
     stands &= ~(poor & _is_uneven(diagnosis.fit.search.best.residual, setting, geometry))

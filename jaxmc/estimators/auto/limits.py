@@ -41,7 +41,7 @@ FAINT_MODES, APART = 0.5, 10.0
 SCATTERING_SHOWS = 0.02
 # A grid is searched for paths if this many modes explain it. Past this many entries times gains of
 # a path, the search takes seconds where the posterior takes a tenth of one.
-FEW_MODES, LARGEST_PATH_SEARCH = 5, 2**18
+FEW_MODES, LARGEST_PATH_SEARCH = 5, 2**17
 
 # Past this many atoms, the posterior of a uniform link takes minutes, and the network stands in.
 LARGEST_POSTERIOR = 2**20
@@ -54,9 +54,6 @@ FURTHER_OUTLIER = 9.0
 SUSPECT = 6.0
 # Shares of the values, and of the antennas or beams, past which the model is at fault instead.
 MOST_OUTLIERS, MOST_DEAD = 0.15, 0.25
-# The share of the values that must tie for the largest to count as clipped. Past the second
-# figure, too few would be left.
-CLIPPED = 0.02, 0.7
 # A tone's power over the median, and the median over its power, at which no channel is on it.
 LOUD_TONE, QUIET_TONE = 20.0, 8.0
 # In nats: how much likelier a run of quiet tones must be as noise than as a fade.
@@ -67,3 +64,9 @@ MOST_NULL = 0.6
 FEWEST_VALUES = 24
 # Each repair uncovers smaller faults. Through beams it also improves the values that stand in.
 MOST_REPAIRS = 6
+# Fits of a converter's intervals. Under this NMSE in dB, ties are a noiseless channel's own.
+IMPUTATIONS, EXACT_DB = 4, -45.0
+# The noise that is found, over the stated one, beyond which that was wrong.
+WRONG_NOISE = 0.3, 3.2
+# Scattering passes for noise in an estimate that is poorer than this, in dB.
+RECOVERED_DB = -8.0

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxmc.estimators.auto.faults import Faults
 from jaxmc.estimators.evidence import Verdict, weighed
-from jaxmc.estimators.outputs import Misfit, Outputs
+from jaxmc.estimators.outputs import Outputs, Repairs
 from jaxmc.estimators.paths.element_gains import Gains
 from jaxmc.estimators.setting import Candidate
-from jaxmc.estimators.stages import at_hand, one_of, stage
+from jaxmc.estimators.stages import at_hand, namespace, one_of, stage
 from jaxmc.link.metrics import decibels
 from jaxmc.prox.linalg import scaled
 
@@ -36,12 +36,23 @@ class Result(NamedTuple):
     source: Any
     gains: Gains  # of the elements, if the model has its own
     faults: Faults
-    noise_ratio: Any
-    misfit: Any = np.int32(Misfit.NONE)
+    flags: Any  # of the findings
+    plain_evidence: Any  # before any noise was learned
+    doubtful: Any  # whether to try other readings
 
     def reported(self) -> Outputs:
-        findings = self.faults.findings(self.noise_ratio, self.route, self.misfit)
-        return self.outputs._replace(findings=findings)
+        faults, xp = self.faults, namespace(self)
+        repairs = Repairs(
+            xp.logical_or(faults.outliers, faults.imputed.clipped),
+            *faults[1:3],
+            self.route,
+            faults.tones,
+            faults.padding,
+            self.plain_evidence,
+            self.doubtful,
+            np.zeros(4, np.float32),
+        )
+        return self.outputs._replace(repairs=repairs, findings=at_hand(self.flags))
 
 
 def most_evident(*results: Result) -> Result:

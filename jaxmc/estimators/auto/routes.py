@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto import calibration, limits
-from jaxmc.estimators.auto.checks import misfit_of, misfit_of_beams
+from jaxmc.estimators.auto.checks import has_few_modes, misfit_of, misfit_of_beams, wrong_noise
 from jaxmc.estimators.auto.diagnosis import Diagnosis, assess, diagnose, suits_network
-from jaxmc.estimators.auto.faults import Faults, find_faults, flagged, setting_without
+from jaxmc.estimators.auto.faults import Faults, find_faults, flagged, setting_without, unclipped
 from jaxmc.estimators.auto.gate import Network, consult, network_route
 from jaxmc.estimators.auto.result import (
     FIGURES,
@@ -20,8 +20,12 @@ from jaxmc.estimators.auto.result import (
     most_evident,
     source_kept,
 )
+from jaxmc.estimators.auto.slots import followed_slot, slot_of
 from jaxmc.estimators.evidence import nmse_under, weighed
-from jaxmc.estimators.gaussian.beamwise.samples import may_be_whole
+from jaxmc.estimators.findings import Finding, flags_of
+from jaxmc.estimators.gaussian.beamwise.blocks import Plan
+from jaxmc.estimators.gaussian.beamwise.heard import Heard, may_be_whole
+from jaxmc.estimators.gaussian.beamwise.solver import NO_GROUPS
 from jaxmc.estimators.gaussian.gaussian import Beams, Choice, by_beams, jointly, without_error_map
 from jaxmc.estimators.gaussian.joint import grid_for
 from jaxmc.estimators.low_rank import low_rank_estimate
@@ -32,13 +36,14 @@ from jaxmc.estimators.paths.description import Description, describe, no_paths
 from jaxmc.estimators.paths.element_gains import Gains
 from jaxmc.estimators.paths.factors import as_factors, behind
 from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, all_paths, slot_counts
+from jaxmc.estimators.readings.interference import MOSTLY_MEASURED
 from jaxmc.estimators.setting import Candidate, Setting, deliver
-from jaxmc.estimators.stages import at_hand, first_of, one_of, stage, when
+from jaxmc.estimators.stages import at_hand, first_of, namespace, one_of, stage, when
 from jaxmc.link.checks import is_traced
 from jaxmc.link.coverage import UNSEEN
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.grid import is_grid
-from jaxmc.link.observation import AnyObservation
+from jaxmc.link.observation import AnyObservation, Observation, through_beams
 from jaxmc.prox.linalg import scaled
 
 
@@ -59,22 +64,24 @@ class Routes(NamedTuple):
     known: Any  # whether the observation states its noise
     geometry: Geometry
     with_paths: bool
+    with_noise: bool = False  # whether to report its covariance
+    groups: Any = NO_GROUPS  # of subcarriers that share a precoder, as in `Pieces.of`
     # A site needs an evidence to compare its own with, which the network does not give.
     with_network: bool = True
 
     def solver(self, faults: Faults) -> Choice:
-        observation = self.observation
-        if not may_be_whole(observation, self.geometry):
+        if not may_be_whole(self.observation, self.geometry):
             return Choice()
-        mask = True if observation.mask is None else observation.mask != 0
-        # On a grid a silent antenna stays in, since leaving it out would mix the beams.
-        grid = is_grid(observation)
-        mask = mask & ~(faults.tones[None, :, None, None] if grid else flagged(faults, observation))
-        return Choice.of(observation._replace(mask=mask), self.known, self.geometry)
+        observation = unclipped(self.observation, faults)
+        if not is_grid(observation):
+            mask = True if observation.mask is None else observation.mask != 0
+            observation = observation._replace(mask=mask & ~flagged(faults, observation))
+        return Choice.of(observation, self.known, self.geometry)
 
     def diagnosis(self, faults: Faults, search: bool = False) -> Diagnosis:
-        search = search or not self.with_network
-        return diagnose(self.observation, self.known, faults, self.geometry, np.bool_(search))
+        # Intervals need a fit that does not follow each value, which the network's does.
+        wanted = at_hand(faults.limits.tied) | np.bool_(search or not self.with_network)
+        return diagnose(self.observation, self.known, faults, self.geometry, wanted)
 
     def may_use_network(self, diagnosis: Diagnosis) -> Any:
         return self._suits_network and diagnosis.coarse
@@ -99,6 +106,8 @@ class Routes(NamedTuple):
         """The paths stand alone if they leave only noise, and the pilots no other reading."""
         found, open_ended, described = self._paths(diagnosis)
         result = self.result(found, diagnosis.setting, diagnosis.faults, Route.PATHS, Source.PATHS)
+        many = at_hand(diagnosis.fit.quality.paths) > limits.FEW_MODES  # may imitate a fault
+        result = result._replace(doubtful=self._has_readings & many)
         return self._with_paths(result, described), at_hand(diagnosis.clean) & ~open_ended
 
     def by_evidence(self, solver: Choice, faults: Faults) -> Result:
@@ -110,11 +119,19 @@ class Routes(NamedTuple):
     def result(
         self, found: Candidate, setting: Setting, faults: Faults, route: Route, source: Any
     ) -> Result:
-        outputs, ratio = _delivered(found, setting, faults.shortfall, faults.padding, self.geometry)
-        outputs = without_error_map(outputs, self.observation, self.geometry)
         source = np.int32(source) if isinstance(source, Source) else source
+        known = faults._replace(stand_ins=None)  # type: ignore[arg-type]
+        outputs, flags = _delivered(found, source, setting, known, self.geometry)
+        outputs = without_error_map(outputs, self.observation, self.geometry)
+        if self.with_noise and is_grid(self.observation):
+            outputs = outputs._replace(noise_shape=self._stated_shape)
+        rest = (
+            flags,
+            found.evidence,
+            self._has_readings & (route in (Route.NETWORK, Route.POSTERIOR)),
+        )
         return Result(
-            outputs, found.evidence, np.int32(route), source, self._no_gains, faults, ratio
+            outputs, found.evidence, np.int32(route), source, self._no_gains, faults, *rest
         )
 
     def followed(self, result: Result) -> Array:
@@ -139,7 +156,9 @@ class Routes(NamedTuple):
             return self.result(found, setting, result.faults, Route.PATHS, 0).outputs.estimate
 
         def by_posterior() -> Array:
-            return self._by_beams(solver).outputs.estimate
+            terms = self.posterior, self.groups, self.geometry
+            found = solver.by_plan(lambda heard, plan: followed_slot(heard, plan, *terms))
+            return solver.tracked(found).estimate
 
         apart = solver.apart
         if not self._paths_are_dear:
@@ -171,14 +190,16 @@ class Routes(NamedTuple):
             )
             verdict = weighed(matrices, errors, evidence)
             best = one_of(verdict.best, [lambda rival=rival: rival for rival in rivals])  # type: ignore[misc]
-            found, misfit = misfit_of(
-                as_judged(best.candidate, verdict), best.held_out, setting, geometry
-            )
+            judged = as_judged(best.candidate, verdict)
+            found, misfit = misfit_of(judged, best.held_out, setting, geometry, faults.intervals)
             more = find_faults(self.observation, best.held_out, setting, faults, geometry, uneven)
             result = self.result(
                 found, setting, more, Route.POSTERIOR, source_kept(best.source, verdict)
             )
-            return result._replace(gains=best.gains, misfit=misfit)
+            flags, misfit = at_hand((result.flags, misfit))
+            # A distortion explains the noise that was found.
+            flags = flags & ~flags_of({Finding.WRONG_NOISE: misfit[Finding.DISTORTED.place]})
+            return result._replace(gains=best.gains, flags=flags | misfit)
 
         def otherwise() -> Result:
             if not (self._suits_network and grid_for(geometry).size > limits.LARGEST_POSTERIOR):
@@ -189,7 +210,8 @@ class Routes(NamedTuple):
             )
 
         def alone() -> Result:
-            return self.result(paths, setting, faults, Route.PATHS, Source.PATHS)
+            result = self.result(paths, setting, faults, Route.PATHS, Source.PATHS)
+            return result._replace(doubtful=self._has_readings)
 
         return self._with_paths(when(clean & ~open_ended, alone, otherwise), described)
 
@@ -225,42 +247,69 @@ class Routes(NamedTuple):
         return models, low_rank
 
     def _apart(self, solver: Choice, faults: Faults) -> Result:
-        beams, geometry, pilots = self._by_beams(solver), self.geometry, solver.pilots
-        assert pilots is not None
-        if is_grid(self.observation):
-            faults = faults._replace(rows=faults.rows & False, columns=faults.columns & False)
-        ratio, misfit, few_modes = misfit_of_beams(beams, pilots)
-        outputs, route, source = (
-            beams.outputs,
-            np.int32(Route.POSTERIOR),
-            np.int32(Source.POSTERIOR),
-        )
+        geometry, grid = self.geometry, is_grid(self.observation)
+        solve = self._slot if grid else self._series
+        own, beams = solver.by_plan(lambda heard, plan: solve(heard, plan, faults))
+        outputs = solver.tracked(own.outputs)
         if self.with_paths:
-            outputs = outputs._replace(paths=no_paths(pilots.samples.scale, geometry))
-        own = Result(
-            outputs, beams.candidate.evidence, route, source, self._no_gains, faults, ratio, misfit
-        )
+            outputs = outputs._replace(paths=no_paths(outputs.noise_var, geometry))
+        own = own._replace(outputs=outputs)
+
+        def with_stand_ins() -> Faults:
+            return own.faults._replace(stand_ins=_expected(outputs.estimate, self.observation))
+
+        own = own._replace(faults=when(faults.limits.tied, with_stand_ins, lambda: own.faults))
 
         def by_paths() -> tuple[Result, Any]:
-            diagnosis = self.diagnosis(faults, search=True)
-            found, setting = _on_this_comb(
-                diagnosis.candidate, diagnosis.setting, pilots.survey.late
-            )
-            paths = self.result(found, setting, faults, Route.PATHS, Source.PATHS)
-            paths = paths._replace(outputs=paths.outputs._replace(gaps=outputs.gaps))
+            diagnosis = self.diagnosis(own.faults, search=True)
+            found, setting = _on_this_comb(diagnosis.candidate, diagnosis.setting, beams.late)
+            paths = self.result(found, setting, own.faults, Route.PATHS, Source.PATHS)
+            kept = {"gaps": outputs.gaps, "noise_shape": outputs.noise_shape}
+            paths = paths._replace(outputs=paths.outputs._replace(**kept), flags=own.flags)
             if self.with_paths:
                 paths = self._with_paths(paths, self._described(diagnosis.fit, diagnosis.setting))
             return most_evident(own, paths), _agrees(outputs.only(FIGURES), paths.outputs.estimate)
 
+        def few_modes() -> Any:
+            return has_few_modes(outputs.estimate, beams.nmse, geometry)
+
+        if self._paths_are_dear:
+            return most_evident(own)
         # Under squint one path is many modes, and beside an interferer the error hides some.
-        unclear = geometry.squints or pilots.samples.beam_gains is not None
-        promising = not self._paths_are_dear and (unclear or at_hand(few_modes))
+        unclear = geometry.squints or getattr(self.observation, "noise_shape", None) is not None
+        plain = beams.plain & ~solver.symbols.tracking.any()
+        clear = plain & (beams.nmse < limits.SCATTERING_SHOWS)
+        promising = plain if unclear else when(clear, few_modes, lambda: np.False_)
         return first_of(promising, by_paths, lambda: most_evident(own))
 
-    def _by_beams(self, solver: Choice) -> Beams:
-        return solver.by_plan(
-            lambda pilots, plan: by_beams(self.posterior, pilots, self.geometry, plan=plan)
+    def _series(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Beams]:
+        beams = by_beams(self.posterior, heard, None, NO_GROUPS, self.geometry, plan=plan)
+        own, beams = self._from_beams(beams, faults)
+        return own._replace(flags=own.flags | at_hand(faults).flags()), beams
+
+    def _slot(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Beams]:
+        slot = slot_of(self.posterior, heard, self.groups, self.geometry, plan, self.with_noise)
+        flags, dead, tones = at_hand((slot.flags, slot.dead, slot.null_tones))
+        converter = at_hand(faults._replace(outliers=False, tones=tones, stand_ins=None)).flags()  # type: ignore[arg-type]
+        faults = faults._replace(outliers=slot.outliers, rows=dead, tones=tones)
+        own, beams = self._from_beams(slot.beams, faults)
+        # What the noise's own model has found explains the rest.
+        vague = Finding.WRONG_NOISE, Finding.UNEXPLAINED, Finding.NOISE_OR_SCATTERING, Finding.LATE
+        explained = flags_of(dict.fromkeys((*vague, Finding.BEYOND_REACH), flags.any()))
+        own = own._replace(
+            outputs=own.outputs._replace(noise_shape=slot.noise_shape),
+            flags=flags | converter | (own.flags & ~explained),
+            plain_evidence=slot.first_evidence,
         )
+        return own, beams._replace(plain=beams.plain & ~flags.any())
+
+    def _from_beams(self, beams: Beams, faults: Faults) -> tuple[Result, Beams]:
+        """And the beams' figures, without their arrays."""
+        outputs, beams = beams.outputs, at_hand(beams._replace(outputs=None, fit=None))  # type: ignore[arg-type]
+        flags = at_hand(outputs.findings) | misfit_of_beams(beams)
+        how = np.int32(Route.POSTERIOR), np.int32(Source.POSTERIOR), self._no_gains
+        outputs = outputs._replace(findings=None)
+        return Result(outputs, beams.evidence, *how, faults, flags, beams.evidence, np.True_), beams
 
     def _paths(self, diagnosis: Diagnosis) -> tuple[Candidate, Any, Description | None]:
         """The fit as a candidate on any pilots, and whether they leave it open."""
@@ -284,10 +333,25 @@ class Routes(NamedTuple):
         return result._replace(outputs=result.outputs._replace(paths=described and described.paths))
 
     @property
+    def _has_readings(self) -> Any:
+        """Scattered entries of one matrix can be read in only one way."""
+        if self.geometry.outer or not isinstance(self.observation, Observation):
+            return np.True_
+        return namespace(self.observation).mean(self.observation.mask != 0) > MOSTLY_MEASURED
+
+    @property
     def _no_gains(self) -> Gains:
         dtype = np.result_type(self.observation.values.dtype, np.complex64)
         ones: list[Any] = [np.ones(array.elements, dtype) for array in self.geometry]
         return Gains(*ones)
+
+    @property
+    def _stated_shape(self) -> Any:
+        """The noise's covariance on each subcarrier of a grid, over its variance."""
+        xp, (_, rows, rx, _) = namespace(self.observation), self.geometry.channel_shape
+        shape, dtype = self.observation.noise_shape, self._no_gains.rx.dtype  # type: ignore[union-attr]
+        shape = xp.eye(rx) if shape is None else shape.mean(axis=0)
+        return xp.broadcast_to(shape.astype(dtype), (rows, rx, rx))
 
     @property
     def _suits_network(self) -> bool:
@@ -301,13 +365,20 @@ class Routes(NamedTuple):
 
 @stage
 def _delivered(
-    found: Candidate, setting: Setting, shortfall: Array, padding: Array, geometry: Geometry
+    found: Candidate, source: Array, setting: Setting, faults: Faults, geometry: Geometry
 ) -> tuple[Outputs, Array]:
-    outputs = deliver(found._replace(error=found.error + shortfall), setting, geometry)
-    if padding.size:  # an antenna that is not there has no channel
-        absent = jnp.broadcast_to(padding, outputs.estimate.shape)
+    doubt = faults.imputed.doubt + faults.imputed.guess * (source != Source.PATHS)
+    outputs = deliver(found._replace(error=found.error + doubt), setting, geometry)
+    if faults.padding.size:  # an antenna that is not there has no channel
+        absent = jnp.broadcast_to(faults.padding, outputs.estimate.shape)
         outputs = outputs._replace(estimate=jnp.where(absent, 0, outputs.estimate))
-    return outputs, found.noise_var / (setting.noise_var + 1e-30)
+    wrong = wrong_noise(found.noise_var / (setting.noise_var + 1e-30), found.error, setting.stated)
+    return outputs, faults.flags() | flags_of({Finding.WRONG_NOISE: wrong & ~faults.intervals})
+
+
+@stage
+def _expected(estimate: Array, observation: AnyObservation) -> Array:
+    return through_beams(estimate, observation)
 
 
 @stage

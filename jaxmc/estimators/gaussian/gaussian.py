@@ -2,23 +2,36 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.evidence import Stated, evidence_of
-from jaxmc.estimators.gaussian.beamwise.blocks import Plan, fits, plans_for
-from jaxmc.estimators.gaussian.beamwise.samples import at_elements, may_be_whole, samples_of
-from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
+from jaxmc.estimators.findings import NOTHING, Finding, flags_of
+from jaxmc.estimators.gaussian.beamwise import quick
+from jaxmc.estimators.gaussian.beamwise.blocks import MOST_RANK, Plan, plans_for
+from jaxmc.estimators.gaussian.beamwise.heard import (
+    Heard,
+    Symbols,
+    heard_of,
+    may_be_whole,
+    symbols_of,
+)
+from jaxmc.estimators.gaussian.beamwise.noise import Fit, Noise, Received, first_noise
+from jaxmc.estimators.gaussian.beamwise.samples import at_elements, samples_of
+from jaxmc.estimators.gaussian.beamwise.solver import NO_GROUPS, Beamwise
 from jaxmc.estimators.gaussian.beamwise.survey import Pilots, survey_of
+from jaxmc.estimators.gaussian.beamwise.tracking import tracked, unseen_motion
 from jaxmc.estimators.gaussian.joint import Joint, capacities_for, grid_for
 from jaxmc.estimators.gaussian.loop import Inference, inferred
-from jaxmc.estimators.networks.perceptron import Weights, mean_power
+from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.setting import Candidate, Setting, deliver, prepare, with_noise_flag
-from jaxmc.estimators.stages import one_of, stage, when
+from jaxmc.estimators.stages import namespace, one_of, stage, when
 from jaxmc.link.checks import is_traced
 from jaxmc.link.coverage import Gaps, resemblance
 from jaxmc.link.geometry import Geometry
@@ -26,62 +39,127 @@ from jaxmc.link.geometry.scan import AngleGrid, strongest
 from jaxmc.link.grid import is_grid
 from jaxmc.link.metrics import decibels
 from jaxmc.link.observation import AnyObservation
+from jaxmc.link.pytree import register_pytree
 from jaxmc.link.sensing.base import FAINT
-from jaxmc.prox.linalg import energy, scaled, squared_modulus
+from jaxmc.prox.linalg import adjoint, energy, mean_of, product, scaled, squared_modulus, totals
 
 # A series whose blocks would fill less of their samples than this is better solved jointly.
 _LEAST_FILLED = 0.25
+# Shares of a stream's energy that the others can mimic, and of the power that lies late.
+_INSEPARABLE, _MOST_LATE = 0.98, 0.01
+# A beam whose fit takes more of its pilots than this holds no channel of two symbols, but noise.
+_MOST_TAKEN = 0.7
 _Result = TypeVar("_Result")
 
 
 class Choice(NamedTuple):
     """Of the solver: beam by beam with the plan of this number, or jointly if there is none."""
 
-    pilots: Pilots | None = None
+    observation: Any = None
+    known: Any = None
+    symbols: Any = None
     number: Any = 0
     plans: tuple[Plan, ...] = ()
     apart: Any = np.False_  # whether there is one
 
     @classmethod
-    def of(cls, observation: AnyObservation, known: Array, geometry: Geometry) -> "Choice":
-        if not may_be_whole(observation, geometry):
+    def of(
+        cls, observation: AnyObservation, known: Array, geometry: Geometry, rank: int = MOST_RANK
+    ) -> "Choice":
+        grid = is_grid(observation)
+        if not may_be_whole(observation, geometry) or not (
+            plans := plans_for(geometry, grid, rank)
+        ):
             return cls()
-        number: Any
-        pilots, number = surveyed(observation, known, geometry)
-        plans = plans_for(pilots.samples)
+        symbols: Symbols = symbols_of(observation, geometry)
+        count, xp = symbols.full.sum(), namespace(symbols)
+        number = (count > xp.array([plan.symbols for plan in plans])).sum()
+        apart = symbols.whole & (number < len(plans))
         if not is_traced(number):
-            number, symbols = int(number), max(int(pilots.survey.symbols), 1)
-            plans = [plan._replace(symbols=symbols) for plan in plans]
-        elif not plans or (is_grid(observation) and plans[-1].symbols == len(pilots.samples.used)):
-            return cls(pilots, number, tuple(plans), np.bool_(bool(plans)))
-        return cls(pilots, number, tuple(plans), np.int32(len(plans)) > number)
+            # Few programs serve all of a slot's patterns, but padding many symbols would be dear.
+            if apart and (count > 4 or not grid):
+                plans[number] = plans[number]._replace(symbols=max(int(count), 1))
+        elif grid and plans[-1].symbols == len(symbols.full):
+            apart = np.True_
+            if len(plans) > 2 and plans[0].rank == plans[1].rank:
+                plans, number = plans[1:], jnp.maximum(number - 1, 0)  # one program less
+        choice = cls(observation, known, symbols, number, tuple(plans), apart)
+        if grid or geometry.band is None:
+            return choice
 
-    def by_plan(self, solve: Callable[[Any, Plan], _Result]) -> _Result:
-        return one_of(self.number, [functools.partial(solve, self.pilots, x) for x in self.plans])
+        def filled(heard: Heard, plan: Plan) -> Array:
+            survey = surveyed(heard, geometry).survey
+            width = plan.width_for(survey.last - survey.first, 1)
+            return symbols.density * width >= _LEAST_FILLED * plan.rank
+
+        sparse = apart & (symbols.density < _LEAST_FILLED)
+        return choice._replace(apart=when(sparse, lambda: choice.by_plan(filled), lambda: apart))
+
+    def by_plan(self, solve: Callable[[Heard, Plan], _Result]) -> _Result:
+        def with_plan(plan: Plan) -> _Result:
+            return solve(
+                heard_of(self.observation, self.known, self.symbols.full, plan.symbols), plan
+            )
+
+        return one_of(self.number, [functools.partial(with_plan, plan) for plan in self.plans])
+
+    def tracked(self, outputs: Outputs) -> Outputs:
+        """With the phase of each symbol, if some have pilots for that."""
+        if not is_grid(self.observation):
+            return outputs
+        figures = outputs.only(("estimate", "predicted_nmse_db", "error_var"))
+        terms = figures, self.observation, self.symbols.tracking
+        found = when(self.symbols.tracking.any(), lambda: tracked(*terms), lambda: figures)
+        return outputs._replace(**{k: x for k, x in found._asdict().items() if x is not None})
 
 
 @stage
-def surveyed(observation: AnyObservation, known: Array, geometry: Geometry) -> tuple[Pilots, Array]:
-    """One channel's pilots, and the number of their plan: one past the last if none suits."""
-    samples = samples_of(observation, known, geometry)
-    survey, suitable = survey_of(samples, geometry), []
-    for plan in plans_for(samples):
-        filled = is_grid(observation) or survey.density * plan.width >= _LEAST_FILLED * plan.rank
-        suitable.append(fits(plan, survey, samples.pilots.shape[2]) & samples.whole & filled)
-    return Pilots(samples, survey), jnp.argmax(jnp.array([*suitable, True]))
+def surveyed(heard: Heard, geometry: Geometry) -> Pilots:
+    samples = samples_of(heard, geometry)
+    return Pilots(samples, survey_of(samples, geometry, is_grid(heard.observation)))
 
 
-def posterior_of(weights: Weights, observation: AnyObservation, geometry: Geometry) -> Outputs:
+def posterior_of(
+    weights: Weights | None, observation: AnyObservation, geometry: Geometry
+) -> Outputs:
+    """Without `weights`, a grid's posterior at its cheapest."""
+
     def by_joint() -> Outputs:
+        if weights is None:
+            raise ValueError(
+                "fast takes a grid with at most 32 symbols of pilots, and with one noise_cov for "
+                "all symbols. Use auto."
+            )
         setting = prepare(observation, geometry)
         outputs = deliver(jointly(weights, setting, geometry)[0], setting, geometry)
-        return without_error_map(outputs, observation, geometry)
+        return without_error_map(outputs, observation, geometry)._replace(findings=NOTHING)
 
-    def by_plan(pilots: Pilots, plan: Plan) -> Outputs:
-        return by_beams(weights, pilots, geometry, plan=plan).outputs
+    def by_plan(heard: Heard, plan: Plan) -> Outputs:
+        coloured = plan.grid and heard.observation.noise_shape is not None  # type: ignore[union-attr]
+        wanted = coloured or (plan.grid and weights is not None)
+        noise = first_noise(heard, geometry, np.False_) if wanted else None
+        terms = weights, heard, noise, NO_GROUPS, geometry
+        return by_beams(*terms, plan=plan, coloured=coloured).outputs
 
-    choice = Choice.of(*with_noise_flag(observation, geometry), geometry)
-    return when(choice.apart, lambda: choice.by_plan(by_plan), by_joint)
+    rank = quick.RANK if weights is None else MOST_RANK
+    choice = Choice.of(*with_noise_flag(observation, geometry), geometry, rank)
+    return when(choice.apart, lambda: choice.tracked(choice.by_plan(by_plan)), by_joint)
+
+
+@register_pytree
+@dataclass(frozen=True, eq=False)
+class QuickPosterior(Estimator):
+    """`fast` on a resource grid."""
+
+    _stops_early: ClassVar[bool] = True
+    _staged: ClassVar[bool] = True
+    _models_squint: ClassVar[bool] = True
+
+    def _estimate(self, observation: AnyObservation, geometry: Geometry, names: Names) -> Outputs:
+        return posterior_of(None, observation, geometry).only(names)
+
+    def _followed(self, observation: AnyObservation, geometry: Geometry) -> Array:
+        return posterior_of(None, observation, geometry).estimate
 
 
 def jointly(weights: Weights, setting: Setting, geometry: Geometry) -> tuple[Candidate, Array]:
@@ -105,9 +183,9 @@ def _jointly(
 
 
 def as_candidate(inference: Inference, stated: Stated) -> Candidate:
-    (mean, error, log_likelihood, _), noise_var = inference.posterior, inference.prior.noise_var
+    (mean, _, log_likelihood, *_), noise_var = inference.posterior, inference.prior.noise_var
     evidence = evidence_of(log_likelihood, noise_var, inference.tally.pilots, stated)
-    nmse = error.mean() / (mean_power(mean) + error.mean())
+    nmse = inference.posterior.nmse
     sound = jnp.isfinite(nmse)  # or rounding has made K indefinite
     return Candidate(jnp.where(sound, mean, 0), jnp.where(sound, nmse, 1), noise_var, evidence)
 
@@ -136,44 +214,134 @@ def _allowing_for_aliases(
 
 
 class Beams(NamedTuple):
-    """A posterior that was solved beam by beam."""
+    """A posterior that was solved beam by beam. Powers are shares of the pilots'."""
 
     outputs: Outputs
-    candidate: Candidate  # its matrix is (snapshots, subcarriers, beams, streams)
-    unexplained: Array  # the residual's power beyond white noise: channel that no atom reaches
+    evidence: Array
+    nmse: Array  # of its own model
+    noise_ratio: Array  # the noise that it took, over the stated one
+    stated: Stated
     residual_var: Array
+    unexplained: Array  # what that has beyond white noise: channel that no atom reaches
+    late: Array
+    drowned: Array  # whether much of the power is white over the delays, and is not its noise
+    plain: Array  # whether its pilots span the band, and show the motion
+    freedom: Array  # of a beam in a block
+    fit: Fit | None
 
 
-@stage
-def by_beams(weights: Weights, pilots: Pilots, geometry: Geometry, *, plan: Any = None) -> Beams:
-    solver = Beamwise.of(*pilots, geometry, plan)
-    return as_beams(inferred(weights, solver, pilots.samples.stated), solver)
+@functools.partial(stage, kind="large")
+def by_beams(
+    weights: Weights | None,
+    heard: Heard,
+    noise: Noise | None,
+    groups: Array,
+    geometry: Geometry,
+    *,
+    plan: Any = None,
+    coloured: bool = False,
+) -> Beams:
+    samples = samples_of(heard, geometry, noise, coloured)
+    survey = survey_of(samples, geometry, plan.grid)
+    # An interferer, or a jump between groups, fills the delays without being a late path.
+    spread_out = (groups[0] > 0) | (noise is not None and noise.learned)
+    survey = survey._replace(late=survey.late * ~spread_out)
+    solver = Beamwise.of(Pilots(samples, survey), geometry, plan, groups)
+    inference = (
+        quick.quickly(solver, noise is not None and not coloured)
+        if weights is None
+        else inferred(weights, solver, samples.stated)
+    )
+    if noise is None:
+        return as_beams(inference, solver)
+    posterior = inference.posterior._replace(error=inference.posterior.error * noise.loss)
+    beams = as_beams(inference._replace(posterior=posterior), solver)
+    return beams._replace(fit=_fit_of(inference, solver, heard))
+
+
+def _fit_of(inference: Inference, solver: Beamwise, heard: Heard) -> Fit:
+    samples, link, lessons = solver.samples, heard.link(solver.geometry), solver.lessons
+    assert inference.posterior.at_pilots is not None
+    channel = heard.on_tones(
+        at_elements(inference.posterior.at_pilots, samples, link), solver.geometry
+    )
+    values = (channel * Received.of(heard, solver.geometry).pilots[:, :, None]).sum(axis=3)
+    pilots = (lessons.patterns.pilots != 0).any(axis=3).sum(axis=(1, 2)) @ lessons.runs.sum(axis=1)
+    taken = solver.by_beam(inference.tally.expected).sum(axis=(1, 2, 3)) / pilots.clip(1)
+    spare = (1 - (taken if samples.colour is None else taken.mean(keepdims=True))).clip(0.01)
+    # The residual has lost that share of the noise. A pilot that was held out would show it all.
+    absorbed = jnp.where(solver.survey.sync.moves.all(), (1 - _MOST_TAKEN) / spare, 1).clip(1)
+    gains, back = jnp.sqrt(absorbed / spare).astype(samples.scale.dtype), samples.bases[0]
+    if samples.colour is None:
+        return Fit(values, product(adjoint(back), scaled(back, gains[:, None])))
+    return Fit(values, scaled(jnp.eye(len(back), dtype=back.dtype), gains[:, None]))
 
 
 def as_beams(inference: Inference, solver: Beamwise) -> Beams:
     """In the observation's units, with the error that the pilots cannot rule out."""
-    samples, survey, _, geometry, _ = solver
-    found, own = as_candidate(inference, samples.stated), inference.posterior.error
+    samples, survey, geometry, grid = *solver[:2], solver.geometry, solver.plan.grid
+    found, (_, own, *_, wanted, _) = as_candidate(inference, samples.stated), inference.posterior
     residual_var = jnp.minimum(inference.tally.noise_var, 1)
     unexplained = jnp.maximum(residual_var - 2 * survey.floor, 0)
-    error = own + unexplained + survey.late
+
+    def by_stream(part: Array) -> Array:
+        return totals(part * wanted, (0, 1, 2)) * part.shape[3] / part.size
+
+    signal = samples.at_antennas(totals(squared_modulus(found.matrix) * wanted, (0, 1))[None, None])
+    signal, missed = signal[0, 0, 0] / (own.shape[0] * own.shape[1]), by_stream(own)
+    error, findings = own + unexplained + survey.late, NOTHING
+    if grid:
+        error += (
+            unseen_motion(solver)
+            * (signal / (wanted.mean(axis=(0, 1, 2)) + 1e-20))[None, None, None]
+        )
+        silent = (signal < missed).any() & (signal > 10 * missed).any() & geometry.tx._independent
+        separable = survey.overlap <= _INSEPARABLE
+        findings = flags_of(
+            {
+                Finding.INSEPARABLE: ~separable,
+                Finding.LATE: separable & (survey.late > _MOST_LATE),
+                Finding.SILENT_STREAM: separable & silent,
+            }
+        )
+    nmse = mean_of(error * wanted) / ((signal + missed).mean() + 1e-30)
     if error.shape[3] > 1 and not geometry.tx._independent:
-        error = jnp.broadcast_to(error.mean(axis=3, keepdims=True), error.shape)
-    power = samples.at_antennas(squared_modulus(found.matrix)).mean() + own.mean()
-    error, nothing = geometry.as_channel(error.reshape(-1, error.shape[3])), jnp.zeros_like(power)
+        error = error.mean(axis=3, keepdims=True)
+    error = jnp.broadcast_to(error, (*error.shape[:2], *_error_shape(geometry, grid)))
+    error = geometry.as_channel(error.reshape(-1, error.shape[3]))
+    nothing, extent = jnp.zeros_like(nmse), solver.allocated.sum(axis=0).max().clip(1)
     outputs = Outputs(
         at_elements(found.matrix, samples, geometry),
-        decibels(jnp.clip(error.mean() / (power + 1e-30), 1e-30, 2)),
+        decibels(jnp.clip(nmse, 1e-30, 2)),
         found.noise_var * samples.amplitude * samples.amplitude,
+        findings=findings,
         gaps=Gaps(jnp.asarray(True), jnp.asarray(False), nothing, nothing + 1),
         error_var=error * samples.scale * samples.scale,
     )
-    return Beams(outputs, found, unexplained, residual_var)
+    moves = survey.sync.moves.all() | (samples.used.any(axis=1).sum() == len(own))
+    return Beams(
+        outputs,
+        found.evidence,
+        found.error,
+        found.noise_var / (samples.noise_var + 1e-30),
+        samples.stated,
+        residual_var,
+        unexplained,
+        survey.late,
+        survey.floor > jnp.maximum(quick.MUCH, 4 * found.noise_var),
+        ~jnp.asarray(grid) | (moves & (2 * extent > own.shape[1])),
+        inference.tally.expected.sum() / (samples.values.shape[2] * solver.space.looks),
+        None,
+    )
+
+
+def _error_shape(geometry: Geometry, grid: bool) -> tuple[int, ...]:
+    return geometry.channel_shape[-2:] if grid else (1, 1)
 
 
 def without_error_map(outputs: Outputs, observation: AnyObservation, geometry: Geometry) -> Outputs:
     """Other outputs in the structure of `as_beams`'s. NaN leaves the map open."""
     if not may_be_whole(observation, geometry):
         return outputs
-    shape = *geometry.channel_shape[:-2], 1, geometry.tx.elements if is_grid(observation) else 1
+    shape = *geometry.channel_shape[:-2], *_error_shape(geometry, is_grid(observation))
     return outputs._replace(error_var=np.full(shape, np.nan, outputs.noise_var.dtype))

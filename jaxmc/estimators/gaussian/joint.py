@@ -23,10 +23,9 @@ from jaxmc.link.coverage import allowed_atoms
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.axes import Axis
 from jaxmc.link.geometry.scan import AngleGrid
-from jaxmc.link.sensing.base import Sensing
+from jaxmc.link.sensing.base import Sensing, fixed_signs
 from jaxmc.prox.linalg import (
     adjoint,
-    computed_once,
     energy,
     inverse_factor,
     one_at_a_time,
@@ -168,9 +167,9 @@ class Joint(NamedTuple):
     def _drawn(self, prior: Prior, noise_var: Array) -> tuple[Array, Array]:
         """Channels from the prior, and their pilots."""
         values, sensing, _ = self.setting.problem
-        signs = _signs(2 * self.seed + 1, (_DRAWS, self.grid.size), values)
+        signs = fixed_signs(2 * self.seed + 1, (_DRAWS, self.grid.size), values)
         draws = jax.vmap(self.grid.combine)(scaled(signs, safe_sqrt(prior.spectrum).reshape(1, -1)))
-        signs = _signs(2 * self.seed + 2, (_DRAWS, *values.shape), values)
+        signs = fixed_signs(2 * self.seed + 2, (_DRAWS, *values.shape), values)
         noise = scaled(signs, safe_sqrt(noise_var) * sensing.observed[None])
         return draws, jax.vmap(sensing.forward)(draws) + noise
 
@@ -185,7 +184,7 @@ class Joint(NamedTuple):
             if not size:
                 return _iterative(*terms, self.grid, start, steps)
             chosen = _observed_first(sensing.observed.ravel())[:size]
-            signs = _signs(2 * (self.seed + number), (size,), values)
+            signs = fixed_signs(2 * (self.seed + number), (size,), values)
             return _exact(*terms, self.gram or gram_for(sensing, self.grid), chosen, signs)
 
         if len(sizes) == 1:
@@ -194,15 +193,6 @@ class Joint(NamedTuple):
         ways = [functools.partial(solve, size) for size in sizes]
         # A gradient would else keep the matrices of every size, for every round.
         return jax.checkpoint(lambda: jax.lax.switch(way, ways))()
-
-
-def _signs(seed: Array | int, shape: tuple[int, ...], like: Array) -> Array:
-    """Random QPSK symbols, the same for every channel. One word of the generator gives 16."""
-    count, key = math.prod(shape), jax.random.key(seed, impl="threefry2x32")
-    words = computed_once(jax.random.bits(key, (1, -(-count // 16)), jnp.uint32))
-    bits = words >> jnp.arange(0, 32, 2, jnp.uint32)[:, None]
-    parts = (jnp.where(bits & bit, 0.5**0.5, -(0.5**0.5)).astype(like.real.dtype) for bit in (1, 2))
-    return jax.lax.complex(*parts).ravel()[:count].reshape(shape)
 
 
 def _observed_first(observed: Array) -> Array:

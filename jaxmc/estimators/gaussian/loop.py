@@ -10,11 +10,13 @@ from jax import Array
 from jaxmc.estimators.evidence import Stated
 from jaxmc.estimators.gaussian.model import Posterior, Prior, Solver, Tally
 from jaxmc.estimators.gaussian.update import error_factor, updated
-from jaxmc.estimators.networks.perceptron import Weights, mean_power
+from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.prox.linalg import total
 
 # A learned noise variance within this factor of the stated one is the stated one.
-SAME_NOISE = 1.4
+_SAME_NOISE = 1.4
+# No estimate is far better than its own model says, but the network extrapolates so at 60 dB.
+_LEAST_FACTOR = 0.6
 # Fitted on simulated links, so that the evidence best foretells which model errs less.
 _NATS_EACH, _MORE_FOR_FEW, _FEW = 1.4, 1.0, 5.0
 
@@ -65,12 +67,12 @@ def inferred(weights: Weights, solver: Solver, stated: Stated) -> Inference:
         solver, prior, memory, update, len(weights["rounds"])
     )
     own, hint = learned.noise_var, jnp.maximum(stated.noise_var, 1e-8)
-    agrees = stated.known & (own < SAME_NOISE * hint) & (hint < SAME_NOISE * own)
+    agrees = stated.known & (own < _SAME_NOISE * hint) & (hint < _SAME_NOISE * own)
     prior = learned._replace(noise_var=jnp.where(agrees, stated.noise_var, own))
     posterior = solver.posterior(prior, memory)
     error = jax.lax.stop_gradient(posterior.error)
-    nmse = error.mean() / (mean_power(posterior.mean) + error.mean())
-    error *= error_factor(weights, summary, nmse, prior, posterior.surprise)
+    factor = error_factor(weights, summary, posterior.nmse, prior, posterior.surprise)
+    error *= jnp.maximum(factor, _LEAST_FACTOR)
     # The family holds a flat spectrum too, which looks like noise and pays nothing.
     log_likelihood = (posterior.log_likelihood - _spectrum_occam(tally.expected, first)).clip(0)
     return Inference(

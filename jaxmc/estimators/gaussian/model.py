@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from jaxmc.link.geometry.axes import Axis
+from jaxmc.prox.linalg import mean_of, squared_modulus
 
 DOPPLER, DELAY, RX, TX = range(4)
 
@@ -32,7 +33,7 @@ class Space(NamedTuple):
     sampling: Any  # the share of the channel that is measured
     power: int  # the total of a flat spectrum that gives the pilots unit power
     allowed: Any = 1.0  # 0 at the atoms that are aliases of others
-    looks: int = 1  # how many blocks of the band a tally sums
+    looks: Any = 1  # how many blocks of the band a tally sums
     # Where the receiver is synchronised: each atom's Doppler shift and delay, in cycles.
     places: tuple[Array, Array] | None = None
     through_beams: bool = False
@@ -71,6 +72,14 @@ class Posterior(NamedTuple):
     error: Array  # the variance about it, if the prior is true
     log_likelihood: Array  # of the prior at its best scale, over that of white noise
     surprise: Array  # that scale: pilots^H z for each pilot, which is 1 under the prior
+    wanted: Any = 1.0  # weights with a mean of 1: which entries count
+    at_pilots: Array | None = None  # the mean on the snapshots that hold pilots
+
+    @property
+    def nmse(self) -> Array:
+        """As predicted."""
+        error, power = (mean_of(x * self.wanted) for x in (self.error, squared_modulus(self.mean)))
+        return error / (power + error)
 
 
 class Solver(Protocol):

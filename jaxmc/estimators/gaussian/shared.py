@@ -24,6 +24,7 @@ from jaxmc.link.observation import ArrayField
 from jaxmc.prox.linalg import product, total
 
 FIRST_NOISE, _NOISE_ROUNDS = 0.1, 4
+_OFFSET_BEYOND_MOTION = 0.02  # in cycles a symbol
 
 
 class Fineness(NamedTuple):
@@ -84,7 +85,11 @@ def _beamwise(
     real = pilots.samples.scale.dtype
     atoms = Atoms(*(part.astype(real) for part in layout[:2]))
     samples = in_bases(pilots.samples, layout[2:], geometry)
-    solver = Beamwise(samples, pilots.survey, atoms, geometry, plan)
+    # A site's delays count from the receiver's timing, and its Doppler shifts hold its motion.
+    sync = pilots.survey.sync
+    offset = sync.offset * (jnp.abs(sync.offset) > _OFFSET_BEYOND_MOTION)
+    survey = pilots.survey._replace(sync=sync._replace(timing=0 * sync.timing, offset=offset))
+    solver = Beamwise.of(Pilots(samples, survey), geometry, plan, atoms=atoms)
     return solver, Prior(solver.by_role(spectrum.astype(real)), noise_var)
 
 

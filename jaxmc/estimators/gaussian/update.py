@@ -151,7 +151,7 @@ def _context(prior: Prior, tally: Tally, stated: Stated, space: Space) -> Array:
         *(jnp.log(jnp.clip(cells, 1, 64)) / 2 - 1 for cells in space.cells),
         jnp.log(jnp.clip(fineness, 2, 64)) - 2,
         min(sum(space.dimensions[2:]), 4) / 2 - 1,
-        math.log(space.looks),
+        jnp.log(space.looks),
         space.places is not None,
         space.through_beams,
         space.polarized,

@@ -13,6 +13,7 @@ from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.offsets.fit import OffsetFit, fit_offsets, have_a_mean, refitted
 from jaxmc.estimators.offsets.removal import reported, with_offsets, without_offsets
 from jaxmc.estimators.outputs import Outputs
+from jaxmc.estimators.readings.reading import Reading
 from jaxmc.estimators.setting import Setting, setting_of
 from jaxmc.estimators.stages import repeat, stage
 from jaxmc.link.geometry import Geometry
@@ -81,6 +82,19 @@ class Compensated(Estimator):
         found = _figures(*figures, last, geometry, on_antennas=on_antennas)
         return last.outputs._replace(**found).only(names)
 
+    def _on_grids(self) -> Estimator:
+        return replace(self, method=self.method._on_grids())
+
+    def _reviewed(
+        self, observation: AnyObservation, geometry: Geometry, names: Names, outputs: Outputs
+    ) -> Outputs:
+        # The trial runs this class too, so it can only be imported once this module has been.
+        from jaxmc.estimators.readings.trial import reread
+
+        if (for_trial := getattr(self.method, "_for_trial", None)) is None:
+            return outputs
+        return reread(for_trial, Reading(observation, geometry, self.offsets), outputs, names)
+
     def _followed(self, observation: AnyObservation, geometry: Geometry) -> Array:
         held, pilots = jax.lax.stop_gradient((self, observation))
         factors = held._last_round(pilots, geometry, ()).used.fitted.factors
@@ -93,7 +107,7 @@ class Compensated(Estimator):
 
     def _last_round(self, observation: AnyObservation, geometry: Geometry, names: Names) -> _Round:
         faults = evident_faults(observation, geometry)
-        names = tuple(sorted({*names, "estimate", "findings", "predicted_nmse_db"}))
+        names = tuple(sorted({*names, "estimate", "repairs", "predicted_nmse_db"}))
 
         def run_with(fit: OffsetFit) -> _Round:
             steady, removed, noise_gain = without_offsets(observation, fit.fitted.factors, geometry)
@@ -103,8 +117,8 @@ class Compensated(Estimator):
                 outputs = _in_one_stage(self.method, steady, geometry, names=names)
             estimate, matrix = with_offsets(outputs.estimate, removed, fit.fitted.factors, geometry)
             known = faults
-            if (found := outputs.findings) is not None:
-                lines = {"rows": found.dead_rows, "columns": found.dead_columns}
+            if (found := outputs.repairs) is not None:
+                lines: Any = {"rows": found.dead_rows, "columns": found.dead_columns}
                 known = faults._replace(outliers=found.outliers, tones=found.null_tones, **lines)
             # The estimate has the arrays' stated gains in it.
             setting = sound_setting(observation, known, geometry.perfect())

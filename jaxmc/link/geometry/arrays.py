@@ -32,9 +32,12 @@ class AntennaArray:
         spacing: In wavelengths: one figure, or one for each entry of `shape`.
         polarizations: 2 for dual-polarised elements, which share each path's angles.
         order: Whose numbering the elements follow: "jaxmc" (row by row, polarisation fastest),
-            "sionna", "matlab", "deepmimo" or "quadriga". See docs/arrays.md.
+            "sionna", "matlab", "deepmimo" or "quadriga". Row r of R, column c of C and
+            polarisation p of P is element p + P (c + C r) in the first, r + R c + R C p in Sionna
+            and MATLAB, c + C r + R C p in DeepMIMO, whose pair is (C, R), and p + P (r + R c) in
+            QuaDRiGa.
         near_field: Paths are spherical waves at this array, plane waves among them. See
-            docs/near-field.md.
+            docs/arrays.md.
     """
 
     def __init__(

@@ -1,5 +1,6 @@
 """What users say of their subcarriers, and the axis that follows from it."""
 
+import functools
 import math
 import warnings
 from dataclasses import KW_ONLY, dataclass
@@ -51,6 +52,9 @@ class Band:
 
     def _axis(self, count: int) -> Subcarriers:
         """For a channel with this many rows."""
+        return _axis_of(self, count)
+
+    def _new_axis(self, count: int) -> Subcarriers:
         numbers = np.arange(count) if self.numbers is None else np.array(self.numbers)
         if len(numbers) != count:
             raise ValueError(
@@ -88,6 +92,9 @@ class Band:
             None if counted else numbers, spacing_hz=axis.spacing_hz, carrier_hz=axis.carrier_hz
         )
         return band == cls() or band
+
+
+_axis_of = functools.lru_cache(maxsize=16)(Band._new_axis)  # a receiver asks for each slot
 
 
 def _whole_numbers(given: Any) -> tuple[int, ...]:

@@ -25,8 +25,9 @@ _REMEDY = "Correct the shape or the axis order."
 MOST_COEFFICIENTS, MOST_POLAR_ATOMS = 2**25, 2**26
 # In radians, over the elements and the band at endfire. Less squint changes a path by -50 dB.
 _LEAST_SQUINT = 3e-3
-# In cycles per OFDM symbol. A larger Doppler shift would mix the subcarriers, and leave no grid.
-FASTEST_ON_A_GRID = 0.055
+# In cycles per OFDM symbol, about a stream's frequency offset. A wider spread of Doppler shifts
+# would mix the subcarriers, and leave no grid.
+_SPREAD_ON_A_GRID = 0.055
 
 
 class Link(NamedTuple):
@@ -236,7 +237,7 @@ class Geometry:
         if wideband:
             outer = ((wideband if isinstance(wideband, Band) else Band())._axis(shape[-3]),)
         if time_varying:
-            fastest = FASTEST_ON_A_GRID if grid else 0.5
+            fastest = _SPREAD_ON_A_GRID if grid else 0.5
             outer = Snapshots(shape[-3 - len(outer)], fastest=fastest), *outer
         geometry = cls(arrays[0], arrays[1], outer=outer)
         check_squint(geometry)

@@ -1,6 +1,7 @@
 """The maps that estimators are written against."""
 
 import abc
+import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -13,6 +14,7 @@ from jaxmc.link.geometry.scan import AngleGrid
 from jaxmc.link.pytree import TRACED
 from jaxmc.prox.linalg import (
     adjoint,
+    computed_once,
     hermitian_product,
     product,
     safe_sqrt,
@@ -165,6 +167,15 @@ def fixed_phases(seed: Array | int, shape: tuple[int, ...], like: np.dtype) -> A
     key = jax.random.key(seed, impl="threefry2x32")
     turns = jax.random.uniform(key, shape, jnp.float32).astype(jnp.finfo(like).dtype)
     return jnp.exp(2j * np.pi * turns)
+
+
+def fixed_signs(seed: Array | int, shape: tuple[int, ...], like: Array) -> Array:
+    """As `fixed_phases`, but QPSK symbols, of which one word of the generator gives 16."""
+    count, key = math.prod(shape), jax.random.key(seed, impl="threefry2x32")
+    words = computed_once(jax.random.bits(key, (1, -(-count // 16)), jnp.uint32))
+    bits = words >> jnp.arange(0, 32, 2, jnp.uint32)[:, None]
+    parts = (jnp.where(bits & bit, 0.5**0.5, -(0.5**0.5)).astype(like.real.dtype) for bit in (1, 2))
+    return jax.lax.complex(*parts).ravel()[:count].reshape(shape)
 
 
 def grid_energies(grid: AngleGrid, per_direction: Array) -> Array:

@@ -17,15 +17,18 @@ _ROUNDS, _LINE_OVERSAMPLING, _OVERSAMPLING = 30, 8, 4
 _FLOOR = 1e-5  # of the strongest beam's power, for single precision
 
 
-def across_beams(mean: Array, error: Array, back: Array, geometry: Geometry) -> tuple[Array, Array]:
+def across_beams(
+    mean: Array, error: Array, wanted: Array, back: Array, geometry: Geometry
+) -> Array:
     """A Wiener filter over the beams, under the angular spectrum that they show.
 
     `mean` is (..., beams, streams), `error` is at the antennas, and `back` is (beams, elements).
     The spectrum is that of sparse Bayesian learning, over the streams and resource elements.
+    What it gains depends on the antennas being alike, so the predicted error does not count on it.
     """
     count, alone = len(back), Geometry(geometry.rx, 1).far_field()
     if mean.shape[-2] != count or alone.rx.gains is not None:
-        return mean, error
+        return mean
     grid = AngleGrid(alone, _LINE_OVERSAMPLING if alone.dimensions == 1 else _OVERSAMPLING)
     # The rows of `back` are what is dual to the beams, so their inverse gives the beams.
     beams = solve_positive(product(back, adjoint(back)), back)
@@ -33,7 +36,10 @@ def across_beams(mean: Array, error: Array, back: Array, geometry: Geometry) -> 
     atoms = scaled(atoms, jax.lax.rsqrt(squared_modulus(atoms).sum(axis=0) + 1e-30)[None])
 
     columns = jnp.moveaxis(mean, -2, 0).reshape(count, -1)
-    errors = error.mean() * count / squared_modulus(back).sum()  # alike, in white noise
+    left, wanted = (error * wanted).mean(), jnp.broadcast_to(wanted > 0, mean.shape).mean()
+    errors = (
+        wanted.astype(left.dtype) * left * count / squared_modulus(back).sum()
+    )  # alike, in white noise
     # Each beam's own Wiener filter is undone, which leaves the channel in independent noise.
     power = squared_modulus(columns).mean(axis=1)
     kept = jnp.maximum(power / (power + errors + 1e-30), 0.1)
@@ -56,11 +62,4 @@ def across_beams(mean: Array, error: Array, back: Array, geometry: Geometry) -> 
     prior = covariance(spectrum)
     wiener = adjoint(solve_positive(prior + jnp.diag(noise), prior))
     filtered = product(wiener, columns).reshape(count, *np.delete(mean.shape, -2))
-    # At the antennas, against what the beams' own errors came to there.
-    left = product(back.T, product(scaled(wiener, noise[None]), back.conj()))
-    share = jnp.trace(left).real / (error.mean() * count + 1e-30)
-    usable = jnp.isfinite(filtered).all()
-    filtered = jnp.where(usable, jnp.moveaxis(filtered, 0, -2), mean)
-    # At best the interferer's beam becomes as good as the others.
-    least = count / squared_modulus(back).sum()
-    return filtered, error * jnp.where(usable, jnp.minimum(jnp.maximum(share, least), 1), 1)
+    return jnp.where(jnp.isfinite(filtered).all(), jnp.moveaxis(filtered, 0, -2), mean)

@@ -1,7 +1,6 @@
 """A resource grid, or a series of whole matrices, as what each beam received."""
 
 import functools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,16 +11,18 @@ from jax import Array
 from jaxtyping import Bool, Complex
 
 from jaxmc.estimators.evidence import Stated
+from jaxmc.estimators.gaussian.beamwise.heard import Heard
+from jaxmc.estimators.gaussian.beamwise.noise import Noise, Received, on_each_tone
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.arrays import AntennaArray
 from jaxmc.link.geometry.axes import Axis, Ports, Unrelated
 from jaxmc.link.grid import is_grid
-from jaxmc.link.observation import AnyObservation, Observation
 from jaxmc.link.problem import even_noise
 from jaxmc.prox.linalg import (
     adjoint,
     eigh,
     energy,
+    inverse_factor,
     peak,
     product,
     safe_sqrt,
@@ -29,21 +30,30 @@ from jaxmc.prox.linalg import (
     squared_modulus,
 )
 
+_FEW_ENTRIES = 32  # for which one product with a Kronecker matrix beats two thin ones
+
+
+class Colour(NamedTuple):
+    """What is left of noise that is not white, once the beams and the weights have evened it."""
+
+    # For each group of subcarriers, the matrix that whitens the beams' noise.
+    whiteners: Complex[Array, "groups beams beams"] | None
+    gains: Array  # the power that a unit of each beam has at the antennas
+
 
 class Samples(NamedTuple):
     """values = sum over streams of channel * pilots + white noise, both at unit power."""
 
-    values: Complex[Array, "snapshots subcarriers beams"]
-    pilots: Complex[Array, "snapshots subcarriers streams"]
-    used: Bool[Array, "snapshots subcarriers"]
-    whole: Array  # whether each matrix was measured whole or not at all
+    values: Complex[Array, "symbols subcarriers beams"]
+    pilots: Complex[Array, "symbols subcarriers streams"]
+    used: Bool[Array, "symbols subcarriers"]
+    times: Array  # of the symbols
     noise_var: Array  # 0 unless it is `known`
     known: Array
     amplitude: Array  # of the observation's values
     scale: Array  # of its channel
     bases: tuple[Array, Array]  # from each end's beams back to its elements
-    # Under noise that was not white, the power that a unit of each beam has at the antennas.
-    beam_gains: Array | None
+    colour: Colour | None
 
     @property
     def stated(self) -> Stated:
@@ -51,24 +61,15 @@ class Samples(NamedTuple):
 
     def at_antennas(self, power: Array) -> Array:
         """The mean over beams, which are the last axis but one."""
-        if self.beam_gains is not None:
-            power *= jnp.expand_dims(self.beam_gains, (*range(power.ndim - 2), -1))
+        if self.colour is not None:
+            power *= jnp.expand_dims(self.colour.gains, (*range(power.ndim - 2), -1))
         return power.mean(axis=-2, keepdims=True)
-
-
-def may_be_whole(observation: AnyObservation, geometry: Geometry) -> bool:
-    """Whether this kind of pilots can leave the beams apart."""
-    if geometry.time is None or isinstance(observation, Observation):
-        return geometry.time is not None
-    digital = observation.combiner is None and not observation.paired
-    steady = math.prod(np.shape(observation.noise_shape)[-2 - len(geometry.outer) : -2]) == 1
-    return digital and steady and (is_grid(observation) or observation.precoder is None)
 
 
 def beam_axes(samples: Samples, geometry: Geometry) -> list[tuple[Axis, ...]]:
     """At each end, how the beams lie beside each other. Eigenvectors have no neighbours."""
     ordered = (
-        _has_dft_beams(geometry.rx) and samples.beam_gains is None,
+        _has_dft_beams(geometry.rx) and samples.colour is None,
         _has_dft_beams(geometry.tx),
     )
     return [
@@ -110,73 +111,109 @@ def _at_unit_power(part: Array, count: Array) -> tuple[Array, Array]:
     return scaled(part, 1 / jnp.where(size > 0, size, 1)), size
 
 
-def samples_of(observation: AnyObservation, known: Array, geometry: Geometry) -> Samples:
-    """One channel of an aligned observation that has a noise variance. A series has one stream."""
+def samples_of(
+    heard: Heard, geometry: Geometry, noise: Noise | None = None, coloured: bool = False
+) -> Samples:
+    """A series has one stream. The covariance of a grid's `noise` counts if `coloured`."""
+    observation, known, link = heard.observation, heard.known, heard.link(geometry)
     grid, (rx, tx) = is_grid(observation), geometry
-    dtype = jnp.result_type(observation.values, jnp.complex64)
-    mask = jnp.ones((1,) * observation.values.ndim, bool)
-    mask = mask if observation.mask is None else jnp.asarray(observation.mask) != 0
-    values = geometry.as_stack(jnp.where(mask, observation.values, 0).astype(dtype))
-    mask = geometry.as_stack(mask)
-    pilots = jnp.ones((1, 1), dtype)
-    if grid:
-        pilots = geometry.as_stack(observation.precoder, None)[..., 0].astype(dtype)  # type: ignore[union-attr]
-    used = mask.any(axis=(1, 2)) & (pilots != 0).any(axis=1) & jnp.ones(len(values), bool)
-    if (noise_shape := getattr(observation, "noise_shape", None)) is not None:
-        whitener, colour = _roots(jnp.asarray(noise_shape, dtype).reshape(rx.elements, -1))
-        values = product(whitener[None], values)
-    stated = geometry.as_stack(jnp.asarray(observation.noise_var), None)
-    noise_var, trust = even_noise(stated, used, geometry.matrices, values.real.dtype)
+    values, pilots, used, unit = Received.of(heard, geometry)
+    dtype, real = values.dtype, values.real.dtype
+    stated = link.as_stack(jnp.asarray(observation.noise_var), None)
+    noise_var, trust = even_noise(stated, used.ravel(), link.matrices, real)
     assert noise_var is not None
-    weights = used * trust
-    values, amplitude = _at_unit_power(
-        scaled(values, weights[:, None, None]), used.sum() * values[0].size
-    )
-    pilots, strength = _at_unit_power(scaled(pilots, weights[:, None]), used.sum())
+    deviation, weights = safe_sqrt(noise_var) / unit, trust.reshape(used.shape)
+    shape, local = getattr(observation, "noise_shape", None), None
+    if coloured:
+        assert noise is not None
+        shape, levels, local = _separated(noise, used)
+        deviation, weights, known = jnp.ones_like(unit), levels[None] ** -0.5, jnp.asarray(True)
+    elif shape is not None:
+        shape = jnp.asarray(shape, dtype).reshape(-1, rx.elements, rx.elements).mean(axis=0)
+    if noise is not None:
+        used, weights = used & (noise.weights > 0), weights * jnp.sqrt(noise.weights)
+    if shape is not None:
+        # At a harmonic mean of 1, white noise keeps its power.
+        whitener, colour = _roots(shape)
+        level = 1 / squared_modulus(whitener).sum(axis=1).mean()
+        whitener, colour = scaled(whitener, level**0.5), scaled(colour, level**-0.5)
+        deviation *= level**0.5
+        values = product(whitener[None, None], values)
 
+    # Without the scrambling, most blocks of a grid have the same pilots.
+    first = jnp.take_along_axis(pilots, jnp.argmax(pilots != 0, axis=2)[..., None], 2)
+    first = jax.lax.stop_gradient(first)
+    turn = scaled(first.conj(), (used * weights)[..., None] / (jnp.abs(first) + 1e-37))
+    values, amplitude = _at_unit_power(values * turn[..., None], used.sum() * values[0, 0].size)
+    pilots, strength = _at_unit_power(pilots * turn, used.sum())
+
+    values = values.reshape(-1, *values.shape[2:])
     bases = _basis(rx, values.mT, dtype), _basis(tx, None if grid else values, dtype)
-    back, beam_gains = adjoint(bases[0]), None
-    if noise_shape is not None:
+    back, left = adjoint(bases[0]), None
+    if shape is not None:
         # Whitened twice, an interferer's direction is the weakest, and gets a beam of its own.
         bases = _eigenvectors(product(whitener[None], values).mT), bases[1]
         back = product(adjoint(bases[0]), colour.T)
-        beam_gains = jnp.repeat(squared_modulus(back).sum(axis=1), 1 if grid else tx.elements)
+        if local is not None:
+            local = product(jax.vmap(inverse_factor)(local), scaled(back.T, level**0.5)[None])
+        gains = squared_modulus(back).sum(axis=1)
+        left = Colour(local, jnp.repeat(gains, 1 if grid else tx.elements))
     if grid:
-        pilots = product(pilots, bases[1].conj())
+        pilots = product(pilots, bases[1].conj()[None])
     values = _turned(values, bases[0], jnp.ones((1, 1), dtype) if grid else bases[1])
-    shape = geometry.outer_shape[0], geometry.subcarriers or 1
-    divisor = jnp.where(amplitude > 0, amplitude, 1)
     return Samples(
-        values.reshape(*shape, -1),
-        pilots.reshape(*shape, -1),
-        used.reshape(shape),
-        (mask.all(axis=(1, 2)) == mask.any(axis=(1, 2))).all(),
-        # Through the standard deviation, since the squared amplitude may leave the number range.
-        known * jnp.minimum(safe_sqrt(noise_var) / divisor, 1e3) ** 2,
+        values.reshape(*used.shape, -1),
+        pilots,
+        used,
+        heard.times,
+        known * jnp.minimum(deviation / jnp.where(amplitude > 0, amplitude, 1), 1e3) ** 2,
         known,
-        amplitude,
-        amplitude / jnp.where(strength > 0, strength, 1),
+        amplitude * unit,
+        amplitude * unit / jnp.where(strength > 0, strength, 1),
         (back, adjoint(bases[1])),
-        beam_gains,
+        left,
     )
+
+
+def _separated(noise: Noise, used: Array) -> tuple[Array, Array, Array]:
+    """One shape and a level for each subcarrier, and each group's covariance over its level."""
+    covariance, tones = jax.lax.stop_gradient(noise.covariance), used.shape[1]
+    groups = on_each_tone(np.arange(len(covariance)), tones)
+    shares = jax.ops.segment_sum(used.sum(axis=0), groups, len(covariance)) + 1e-6
+    shares = (shares / shares.sum()).astype(covariance.real.dtype)
+    levels = jnp.diagonal(covariance, axis1=1, axis2=2).real.mean(axis=1)
+    for _ in range(2):
+        shape = scaled(covariance, (shares / levels)[:, None, None]).sum(axis=0)
+        whitener = inverse_factor(shape)
+        inverse = product(adjoint(whitener), whitener)
+        levels = (covariance * inverse.T[None]).real.sum(axis=(1, 2)) / len(shape)
+    # The quietest subcarriers have most of the weight, and set the unit.
+    typical = 1 / (shares / levels).sum()
+    levels /= typical
+    return scaled(shape, typical), levels[groups], scaled(covariance, 1 / levels[:, None, None])
 
 
 def _turned(matrices: Array, rx: Array, tx: Array) -> Array:
     """rx^T matrix tx, for a stack of matrices."""
     rows, columns = matrices.shape[1:]
+    if rows * columns <= _FEW_ENTRIES:
+        return product(matrices.reshape(len(matrices), -1), jnp.kron(rx, tx)).reshape(
+            matrices.shape
+        )
     matrices = product(matrices.reshape(-1, columns), tx).reshape(-1, rows, columns)
     return product(matrices.mT.reshape(-1, rows), rx).reshape(-1, columns, rows).mT
 
 
 def at_elements(beams: Array, samples: Samples, geometry: Geometry) -> Array:
     """From (snapshots, subcarriers, beams, streams) to the channel as users hold it."""
-    matrices = _turned(beams.reshape(-1, *geometry.channel_shape[-2:]), *samples.bases)
-    return geometry.as_channel(scaled(matrices.reshape(geometry.matrix_shape), samples.scale))
+    matrices = beams.reshape(-1, *geometry.channel_shape[-2:])
+    matrices = _turned(matrices, scaled(samples.bases[0], samples.scale), samples.bases[1])
+    return geometry.as_channel(matrices.reshape(geometry.matrix_shape))
 
 
 def _as_matrices(samples: Samples, geometry: Geometry) -> tuple[Array, Array]:
     """The values as a stack, and the basis of their columns: on a grid they have only one."""
-    matrices = samples.values.reshape(geometry.matrices, geometry.rx.elements, -1)
+    matrices = samples.values.reshape(samples.used.size, geometry.rx.elements, -1)
     return matrices, samples.bases[1] if matrices.shape[2] > 1 else jnp.ones((1, 1), matrices.dtype)
 
 

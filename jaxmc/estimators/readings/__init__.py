@@ -1,0 +1,1 @@
+"""Other readings of the same pilots, and their trial by the evidence."""

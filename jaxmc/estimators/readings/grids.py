@@ -1,0 +1,59 @@
+"""Other readings of a resource grid: its order, its precoding groups, and its conjugate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmc.estimators.findings import Finding
+from jaxmc.estimators.readings.beams import conjugated
+from jaxmc.estimators.readings.reading import Proposal, View
+from jaxmc.estimators.readings.tones import in_fft_order
+from jaxmc.link.grid import BLOCK
+
+_GROUPS = 2 * BLOCK, 4 * BLOCK  # TS 38.214, 5.1.2.3
+_REACH = 3  # subcarriers to each side of a break, over which an estimate smears it
+_ROUGHER = 2.0
+# In nats. Conjugated pilots differ from a conjugated grid only in the sign of the delays.
+_RARER = 10.0
+
+
+def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
+    reading, band = view.reading, view.reading.geometry.band
+    assert band is not None
+    if view.outputs.findings[Finding.MISMATCH.place]:
+        observation = reading.observation._replace(values=reading.observation.values.conj())
+        yield Proposal(reading._replace(observation=observation).naming(Finding.CONJUGATED_GRID))
+        yield Proposal(conjugated(reading, "precoder").naming(price=_RARER))
+        return
+    if band.rows is not None or reading.groups[0] or band.count < 2 * BLOCK:
+        return
+    middle, edges = band.count - band.count // 2, np.arange(BLOCK, band.count - _REACH, BLOCK)
+    # The last subcarrier is joined to the first at place 0.
+    places = np.r_[0, middle, edges]
+    steps, *beside = np.ma.array([_steps(view, places + n * BLOCK // 2) for n in (0, -1, 1)])
+    inside = np.ma.mean(beside, axis=0)
+    rough = (steps / np.ma.sqrt(inside * np.ma.median(inside)) / _ROUGHER).filled(1)
+    if not (numbered or reading.shift) and steps[1] > steps[0]:
+        yield Proposal(in_fft_order(reading))
+    ways = [
+        (np.log(rough[2:][edges % size == start]).sum(), size, start)
+        for size in _GROUPS
+        for start in range(0, size, BLOCK)
+    ]
+    for promise, size, start in sorted(ways)[-2:]:
+        if promise > max(max(ways)[0] / 2, 0):
+            grouped = reading._replace(groups=(size, start))
+            yield Proposal(grouped.naming(Finding.PRECODING_GROUPS, group=size // BLOCK))
+
+
+def _steps(view: View, places: np.ndarray) -> np.ma.MaskedArray:
+    """How far the estimate jumps before these subcarriers, where pilots lie on both sides."""
+    estimate, used = view.outputs.estimate, view.reading.observation.mask[..., 0, 0] != 0
+    times, tones = np.flatnonzero(used.any(axis=1))[:, None], used.shape[1]
+    sides = ((places - _REACH - 1) % tones, (places + _REACH) % tones)
+    near = np.arange(-_REACH, _REACH)[:, None, None]
+    both = np.all([used[times, (side + near) % tones].any(axis=0) for side in sides], axis=0)
+    below, above = (estimate[times, side].astype(complex) * both[..., None, None] for side in sides)
+    turn = np.exp(1j * np.angle((above * below.conj()).sum(axis=(0, 1, 2))))
+    jumps = (np.abs(above - turn * below) ** 2).sum(axis=(0, 2, 3))
+    return np.ma.masked_equal(jumps, 0)
