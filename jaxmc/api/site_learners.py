@@ -14,7 +14,7 @@ from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
 from jaxmc.estimators.gaussian.beamwise.survey import Pilots
 from jaxmc.estimators.gaussian.gaussian import Choice, surveyed
 from jaxmc.estimators.gaussian.joint import fine_oversampling
-from jaxmc.estimators.gaussian.shared import Fineness, Layout, Lesson
+from jaxmc.estimators.gaussian.shared import Fineness, Lesson, SiteBasis
 from jaxmc.estimators.setting import prepare, with_noise_flag
 from jaxmc.estimators.stages import stage
 from jaxmc.learning.site import Site
@@ -35,7 +35,7 @@ _covariances = stage(end_covariances)
 class Learner:
     spectrum: np.ndarray
     atoms: Any
-    layout: Layout | None = None
+    layout: SiteBasis | None = None
 
     def __init__(self, batch: CheckedBatch, live: np.ndarray, streams: int = 1) -> None:
         self.batch, self.geometry, self.live = batch, batch.geometry, live
@@ -158,7 +158,7 @@ class _ByBeams(Learner):
 
         sums = (sum(map(np.asarray, parts)) for parts in zip(*map(covariances, live), strict=True))
         bases = (np.linalg.eigh(part)[1] for part in sums)
-        self.layout = Layout(*map(np.asarray, atoms), *bases)
+        self.layout = SiteBasis(*map(np.asarray, atoms), *bases)
         first = np.asarray(first)
         self.spectrum = np.broadcast_to(first.mean(axis=0), first.shape)
         self.noise[:] = each.floor.clip(1e-4, 0.9)

@@ -30,7 +30,7 @@ FORMAT = 1
 class Results:
     """What `evaluate` found: `settings`, `versions`, and `rows`, one for each method and point.
 
-    results.json holds the same, and results.csv the rows. Both carry `format`, which is 1. A row has:
+    results.json holds the same, and results.csv the rows. Both have `format` 1. A row has:
 
     - `method`, `training`: its label, and whether it had entries, beams or dense pilots.
     - `rx`, `tx`, `paths`, `pilots`, `snr_db` and whatever else was swept. An infinite SNR is null.

@@ -18,7 +18,7 @@ from jaxmc.files.errors import FileError
 from jaxmc.learning.loss import Loss
 from jaxmc.learning.model import Architecture
 from jaxmc.learning.pilot_loss import at_unit_signal, judged
-from jaxmc.learning.posterior_loss import Pattern, posterior_penalty, posterior_run
+from jaxmc.learning.posterior_loss import SolverShape, posterior_penalty, posterior_run
 from jaxmc.learning.recipe import FOR_PILOTS, Recipe
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.metrics import decibels, nmse
@@ -49,14 +49,14 @@ class Source(NamedTuple):
     channels: dict[int, Any]  # by stream; the two share no channel
     notes: tuple[str, ...] = ()
 
-    def pattern(self) -> Pattern:
+    def pattern(self) -> SolverShape:
         scenario, time = self.scenario, self.geometry.time
         if scenario is None:
-            return Pattern.of(list(self.channels.values()))
+            return SolverShape.of(list(self.channels.values()))
         symbols = time.count if time and scenario._has_entries and self.sampling[0] == 1 else 0
         if slot := scenario._slot:
             symbols = int(slot.pilots().any(axis=(1, 2)).sum())
-        return Pattern(round(self.sampling[1] * scenario._slots), symbols)
+        return SolverShape(round(self.sampling[1] * scenario._slots), symbols)
 
     def fingerprint(self) -> str:
         given = list(self.channels.values())
@@ -82,7 +82,7 @@ class Task(NamedTuple):
     remat: bool
     layer_weight: float
     differentiate: bool = True
-    pattern: Pattern | None = None
+    pattern: SolverShape | None = None
 
     def gradients(
         self, weights: Weights, recipe: Recipe, source: Source, stream: int, step: int, count: int

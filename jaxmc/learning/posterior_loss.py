@@ -29,14 +29,14 @@ _CARELESS, _WILD = 0.18, 0.03
 _HARM, _NOISE_WEIGHT = 2.0, 0.1
 
 
-class Pattern(NamedTuple):
+class SolverShape(NamedTuple):
     """The most that a link's draws hold, which sets the sizes of its solver."""
 
     pilots: int
     symbols: int  # snapshots that are measured whole, or 0 if the beams cannot be solved apart
 
     @classmethod
-    def of(cls, batches: list[Any]) -> "Pattern":
+    def of(cls, batches: list[Any]) -> "SolverShape":
         pilots, symbols = 0, 0
         for batch in batches:
             mask = np.broadcast_to(True if batch.mask is None else batch.mask, batch.values.shape)
@@ -68,7 +68,7 @@ def _misstated(key: Array) -> Array:
 
 
 def posterior_run(
-    weights: Weights, key: Array, example: Any, geometry: Geometry, pattern: Pattern
+    weights: Weights, key: Array, example: Any, geometry: Geometry, pattern: SolverShape
 ) -> PosteriorRun:
     """With the noise variance stated as users do: rightly, wrongly, or not at all."""
     _, observation, blind = example

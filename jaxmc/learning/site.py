@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxmc.estimators.auto.auto import Auto, best_result
 from jaxmc.estimators.auto.faults import Faults, evident_faults, setting_without
-from jaxmc.estimators.auto.result import FIGURES, Result, Source, most_evident
+from jaxmc.estimators.auto.result import FIGURES, Chosen, Result, most_evident
 from jaxmc.estimators.auto.routes import Routes
 from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.findings import Finding, flags_of
 from jaxmc.estimators.gaussian.beamwise.blocks import Plan
 from jaxmc.estimators.gaussian.beamwise.heard import Heard
 from jaxmc.estimators.gaussian.gaussian import surveyed
-from jaxmc.estimators.gaussian.shared import Fineness, Layout, under_beams, under_spectrum
+from jaxmc.estimators.gaussian.shared import Fineness, SiteBasis, under_beams, under_spectrum
 from jaxmc.estimators.outputs import Outputs, Route
 from jaxmc.estimators.stages import at_hand, first_of, stage, when
 from jaxmc.link.geometry.arrays import AntennaArray, as_array
@@ -53,7 +53,7 @@ class Site(Estimator):
     # With a `_layout`, the spectrum is over beams that are solved apart, and this is unused.
     _atoms: Any
     _record: str = "{}"  # JSON, because a pytree's constants must be hashable
-    _layout: Layout | None = field(default=None, metadata=TRACED)
+    _layout: SiteBasis | None = field(default=None, metadata=TRACED)
     _stops_early: ClassVar[bool] = True
     _staged: ClassVar[bool] = True
     _models_squint: ClassVar[bool] = True
@@ -68,7 +68,7 @@ class Site(Estimator):
         link: Geometry,
         atoms: Fineness | int,
         report: dict[str, Any],
-        layout: Layout | None = None,
+        layout: SiteBasis | None = None,
     ) -> "Site":
         return cls(spectrum, auto, link, atoms, json.dumps(report), layout, **link.link._asdict())
 
@@ -156,5 +156,5 @@ class Site(Estimator):
         shared, divergence = under_spectrum(self.spectrum, setting, self._link, self._atoms)
         error, noise_var, divergence = at_hand((shared.error, shared.noise_var, divergence))
         unresolved = (error > _NEAR_NOISE * noise_var) | (error > _WELL_KNOWN)
-        result = routes.result(shared, setting, faults, Route.SITE, Source.POSTERIOR)
+        result = routes.result(shared, setting, faults, Route.SITE, Chosen.POSTERIOR)
         return result, (divergence < _TYPICAL) & unresolved & (error < 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmc.estimators.auto.auto import Auto
 from jaxmc.estimators.gaussian.joint import FINEST
-from jaxmc.estimators.gaussian.shared import Fineness, Layout, can_turn
+from jaxmc.estimators.gaussian.shared import Fineness, SiteBasis, can_turn
 from jaxmc.files.errors import FilePath
 from jaxmc.learning.archive import check_arrays, unpacking, write_archive
 from jaxmc.learning.array_files import NEWEST, packed, packed_axes, unpacked, unpacked_axes
@@ -40,11 +40,11 @@ def _stored_atoms(header: dict[str, Any], _: Any, link: Geometry) -> tuple[Any, 
 def _stored_beams(
     header: dict[str, Any], tables: dict[str, np.ndarray], link: Geometry
 ) -> tuple[Any, ...]:
-    layout = Layout(*(tables[name] for name in Layout._fields))
+    layout = SiteBasis(*(tables[name] for name in SiteBasis._fields))
     rx, tx = (array.elements for array in link)
     columns = 1 if layout.tx_beams.size == 1 else tx
     vectors = (np.zeros(part.size, np.float32) for part in layout[:2])
-    like = Layout(*vectors, *(np.zeros((count, count), np.complex64) for count in (rx, columns)))
+    like = SiteBasis(*vectors, *(np.zeros((count, count), np.complex64) for count in (rx, columns)))
     check_arrays(layout._asdict(), like._asdict())
     shape = rx * columns, layout.dopplers.size, tx // columns, layout.delays.size
     return whole_number("block_width", header["block_width"]), layout, shape

@@ -42,7 +42,7 @@ def quick_exits(routes: Routes, faults: Faults) -> tuple[Result, Any]:
         lambda: routes.by_network(diagnosis),
         lambda: routes.by_paths(diagnosis),
     )
-    return result, stands & ~result.faults.new & ~unfinished(result)
+    return result, at_hand(stands) & ~at_hand(result.faults.new) & ~unfinished(result)
 
 
 def best_result(routes: Routes) -> Result:
@@ -54,7 +54,9 @@ def best_result(routes: Routes) -> Result:
 
         def quickly() -> tuple[Result, Any]:
             result, stands = quick_exits(routes, faults)
-            again = (result.faults.new | unfinished(result)) & (repairs < limits.MOST_REPAIRS)
+            again = (at_hand(result.faults.new) | unfinished(result)) & (
+                repairs < limits.MOST_REPAIRS
+            )
             return result, stands | again
 
         # Where the beams are solved apart, the posterior costs less than a search for paths.

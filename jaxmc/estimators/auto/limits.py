@@ -43,6 +43,9 @@ SCATTERING_SHOWS = 0.02
 # a path, the search takes seconds where the posterior takes a tenth of one.
 FEW_MODES, LARGEST_PATH_SEARCH = 5, 2**17
 
+# In nats: with this much evidence, weighing a model against zero would change nothing.
+BEYOND_DOUBT = 60.0
+
 # Past this many atoms, the posterior of a uniform link takes minutes, and the network stands in.
 LARGEST_POSTERIOR = 2**20
 

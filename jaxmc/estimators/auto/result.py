@@ -19,7 +19,7 @@ from jaxmc.prox.linalg import scaled
 FIGURES = "estimate", "predicted_nmse_db", "error_var"
 
 
-class Source(enum.IntEnum):
+class Chosen(enum.IntEnum):
     """The model that an estimate came from."""
 
     ZERO = 0

@@ -14,8 +14,8 @@ from jaxmc.estimators.auto.faults import Faults, find_faults, flagged, setting_w
 from jaxmc.estimators.auto.gate import Network, consult, network_route
 from jaxmc.estimators.auto.result import (
     FIGURES,
+    Chosen,
     Result,
-    Source,
     as_judged,
     most_evident,
     source_kept,
@@ -26,7 +26,13 @@ from jaxmc.estimators.findings import Finding, flags_of
 from jaxmc.estimators.gaussian.beamwise.blocks import Plan
 from jaxmc.estimators.gaussian.beamwise.heard import Heard, may_be_whole
 from jaxmc.estimators.gaussian.beamwise.solver import NO_GROUPS
-from jaxmc.estimators.gaussian.gaussian import Beams, Choice, by_beams, jointly, without_error_map
+from jaxmc.estimators.gaussian.gaussian import (
+    Choice,
+    Solution,
+    by_beams,
+    jointly,
+    without_error_map,
+)
 from jaxmc.estimators.gaussian.joint import grid_for
 from jaxmc.estimators.low_rank import low_rank_estimate
 from jaxmc.estimators.networks.perceptron import Weights
@@ -92,7 +98,7 @@ class Routes(NamedTuple):
         found, stands, _ = network_route(
             self.network, self.gate, self.observation, diagnosis, self.geometry
         )
-        result = self.result(found, setting, faults, Route.NETWORK, Source.NETWORK)
+        result = self.result(found, setting, faults, Route.NETWORK, Chosen.NETWORK)
         return self.with_its_paths(result), stands
 
     def with_its_paths(self, result: Result) -> Result:
@@ -105,7 +111,7 @@ class Routes(NamedTuple):
     def by_paths(self, diagnosis: Diagnosis) -> tuple[Result, Any]:
         """The paths stand alone if they leave only noise, and the pilots no other reading."""
         found, open_ended, described = self._paths(diagnosis)
-        result = self.result(found, diagnosis.setting, diagnosis.faults, Route.PATHS, Source.PATHS)
+        result = self.result(found, diagnosis.setting, diagnosis.faults, Route.PATHS, Chosen.PATHS)
         many = at_hand(diagnosis.fit.quality.paths) > limits.FEW_MODES  # may imitate a fault
         result = result._replace(doubtful=self._has_readings & many)
         return self._with_paths(result, described), at_hand(diagnosis.clean) & ~open_ended
@@ -119,7 +125,7 @@ class Routes(NamedTuple):
     def result(
         self, found: Candidate, setting: Setting, faults: Faults, route: Route, source: Any
     ) -> Result:
-        source = np.int32(source) if isinstance(source, Source) else source
+        source = np.int32(source) if isinstance(source, Chosen) else source
         known = faults._replace(stand_ins=None)  # type: ignore[arg-type]
         outputs, flags = _delivered(found, source, setting, known, self.geometry)
         outputs = without_error_map(outputs, self.observation, self.geometry)
@@ -142,15 +148,15 @@ class Routes(NamedTuple):
             setting = setting_without(result.faults, self.observation, self.known, geometry)
             seen = behind(setting, as_factors(result.gains), geometry)
             ways = {
-                Source.POSTERIOR: lambda: jointly(self.posterior, seen, geometry)[0],
-                Source.PATHS: lambda: gridless.by_paths(seen, geometry, followed=True).candidate,
+                Chosen.POSTERIOR: lambda: jointly(self.posterior, seen, geometry)[0],
+                Chosen.PATHS: lambda: gridless.by_paths(seen, geometry, followed=True).candidate,
             }
             if solver.apart is np.True_:
-                del ways[Source.POSTERIOR]
+                del ways[Chosen.POSTERIOR]
             if self._suits_network:
-                ways[Source.NETWORK] = lambda: consult(self.network, setting, geometry)[0]
+                ways[Chosen.NETWORK] = lambda: consult(self.network, setting, geometry)[0]
             if setting.on_entries:
-                ways[Source.LOW_RANK] = lambda: low_rank_estimate(setting, geometry)
+                ways[Chosen.LOW_RANK] = lambda: low_rank_estimate(setting, geometry)
             found = one_of(jnp.argmax(np.array([*ways]) == result.source), [*ways.values()])
             found = found._replace(matrix=result.gains.applied(found.matrix))
             return self.result(found, setting, result.faults, Route.PATHS, 0).outputs.estimate
@@ -162,8 +168,8 @@ class Routes(NamedTuple):
 
         apart = solver.apart
         if not self._paths_are_dear:
-            apart = apart if apart is np.False_ else apart & (result.source != Source.PATHS)
-        return scaled(when(apart, by_posterior, by_source), result.source != Source.ZERO)
+            apart = apart if apart is np.False_ else apart & (result.source != Chosen.PATHS)
+        return scaled(when(apart, by_posterior, by_source), result.source != Chosen.ZERO)
 
     def _jointly(self, faults: Faults) -> Result:
         geometry, first = self.geometry, self.diagnosis(faults, search=True)
@@ -177,7 +183,7 @@ class Routes(NamedTuple):
 
         def weigh() -> Result:
             posterior, held_out = jointly(self.posterior, setting, geometry)
-            own = _Rival(posterior, self._no_gains, held_out, np.int32(Source.POSTERIOR))
+            own = _Rival(posterior, self._no_gains, held_out, np.int32(Chosen.POSTERIOR))
             # An alias explains the pilots as well as the truth. Only the posterior allows for it.
             sure = ~(clean | at_hand(setting.gaps).serious)
             models, uneven = self._other_models(first, paths, sure)
@@ -210,7 +216,7 @@ class Routes(NamedTuple):
             )
 
         def alone() -> Result:
-            result = self.result(paths, setting, faults, Route.PATHS, Source.PATHS)
+            result = self.result(paths, setting, faults, Route.PATHS, Chosen.PATHS)
             return result._replace(doubtful=self._has_readings)
 
         return self._with_paths(when(clean & ~open_ended, alone, otherwise), described)
@@ -222,26 +228,26 @@ class Routes(NamedTuple):
         setting, geometry = diagnosis.setting, self.geometry
         start, uneven, low_rank = at_hand(calibration.signs_of_element_errors(diagnosis, geometry))
 
-        def fitted(source: Source, found: Candidate, gains: Gains = self._no_gains) -> _Rival:
+        def fitted(source: Chosen, found: Candidate, gains: Gains = self._no_gains) -> _Rival:
             return _Rival(found, gains, found.matrix, np.int32(source))
 
         def clusters_and_gains() -> _Rival:
             seen, fit = calibration.gains_of_clusters(self.network, setting, geometry.far_field())
             found = calibration.with_gains(*jointly(self.posterior, seen, geometry), fit)
-            return _Rival(*found, np.int32(Source.POSTERIOR))
+            return _Rival(*found, np.int32(Chosen.POSTERIOR))
 
         models = [
-            (sure, lambda: fitted(Source.PATHS, paths)),
+            (sure, lambda: fitted(Chosen.PATHS, paths)),
             (
                 sure & uneven,
                 lambda: fitted(
-                    Source.PATHS, *calibration.paths_and_gains(setting, start, geometry)
+                    Chosen.PATHS, *calibration.paths_and_gains(setting, start, geometry)
                 ),
             ),
             (sure & uneven & ~low_rank, clusters_and_gains),
             (
                 setting.on_entries and sure & low_rank,
-                lambda: fitted(Source.LOW_RANK, low_rank_estimate(setting, geometry)),
+                lambda: fitted(Chosen.LOW_RANK, low_rank_estimate(setting, geometry)),
             ),
         ]
         return models, low_rank
@@ -263,7 +269,7 @@ class Routes(NamedTuple):
         def by_paths() -> tuple[Result, Any]:
             diagnosis = self.diagnosis(own.faults, search=True)
             found, setting = _on_this_comb(diagnosis.candidate, diagnosis.setting, beams.late)
-            paths = self.result(found, setting, own.faults, Route.PATHS, Source.PATHS)
+            paths = self.result(found, setting, own.faults, Route.PATHS, Chosen.PATHS)
             kept = {"gaps": outputs.gaps, "noise_shape": outputs.noise_shape}
             paths = paths._replace(outputs=paths.outputs._replace(**kept), flags=own.flags)
             if self.with_paths:
@@ -273,21 +279,25 @@ class Routes(NamedTuple):
         def few_modes() -> Any:
             return has_few_modes(outputs.estimate, beams.nmse, geometry)
 
+        def or_zero() -> Result:
+            beyond_doubt = at_hand(own.evidence) > limits.BEYOND_DOUBT
+            return when(beyond_doubt, lambda: own, lambda: most_evident(own))
+
         if self._paths_are_dear:
-            return most_evident(own)
+            return or_zero()
         # Under squint one path is many modes, and beside an interferer the error hides some.
         unclear = geometry.squints or getattr(self.observation, "noise_shape", None) is not None
         plain = beams.plain & ~solver.symbols.tracking.any()
         clear = plain & (beams.nmse < limits.SCATTERING_SHOWS)
         promising = plain if unclear else when(clear, few_modes, lambda: np.False_)
-        return first_of(promising, by_paths, lambda: most_evident(own))
+        return first_of(promising, by_paths, or_zero)
 
-    def _series(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Beams]:
+    def _series(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Solution]:
         beams = by_beams(self.posterior, heard, None, NO_GROUPS, self.geometry, plan=plan)
         own, beams = self._from_beams(beams, faults)
         return own._replace(flags=own.flags | at_hand(faults).flags()), beams
 
-    def _slot(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Beams]:
+    def _slot(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Solution]:
         slot = slot_of(self.posterior, heard, self.groups, self.geometry, plan, self.with_noise)
         flags, dead, tones = at_hand((slot.flags, slot.dead, slot.null_tones))
         converter = at_hand(faults._replace(outliers=False, tones=tones, stand_ins=None)).flags()  # type: ignore[arg-type]
@@ -303,11 +313,11 @@ class Routes(NamedTuple):
         )
         return own, beams._replace(plain=beams.plain & ~flags.any())
 
-    def _from_beams(self, beams: Beams, faults: Faults) -> tuple[Result, Beams]:
+    def _from_beams(self, beams: Solution, faults: Faults) -> tuple[Result, Solution]:
         """And the beams' figures, without their arrays."""
         outputs, beams = beams.outputs, at_hand(beams._replace(outputs=None, fit=None))  # type: ignore[arg-type]
         flags = at_hand(outputs.findings) | misfit_of_beams(beams)
-        how = np.int32(Route.POSTERIOR), np.int32(Source.POSTERIOR), self._no_gains
+        how = np.int32(Route.POSTERIOR), np.int32(Chosen.POSTERIOR), self._no_gains
         outputs = outputs._replace(findings=None)
         return Result(outputs, beams.evidence, *how, faults, flags, beams.evidence, np.True_), beams
 
@@ -367,7 +377,7 @@ class Routes(NamedTuple):
 def _delivered(
     found: Candidate, source: Array, setting: Setting, faults: Faults, geometry: Geometry
 ) -> tuple[Outputs, Array]:
-    doubt = faults.imputed.doubt + faults.imputed.guess * (source != Source.PATHS)
+    doubt = faults.imputed.doubt + faults.imputed.guess * (source != Chosen.PATHS)
     outputs = deliver(found._replace(error=found.error + doubt), setting, geometry)
     if faults.padding.size:  # an antenna that is not there has no channel
         absent = jnp.broadcast_to(faults.padding, outputs.estimate.shape)

@@ -11,7 +11,7 @@ from jaxmc.estimators.findings import Finding, flags_of
 from jaxmc.estimators.gaussian.beamwise.blocks import Plan
 from jaxmc.estimators.gaussian.beamwise.heard import Heard
 from jaxmc.estimators.gaussian.beamwise.noise import (
-    Fit,
+    Explained,
     Noise,
     Received,
     first_noise,
@@ -19,7 +19,7 @@ from jaxmc.estimators.gaussian.beamwise.noise import (
     reweighted,
     with_covariance,
 )
-from jaxmc.estimators.gaussian.gaussian import Beams, by_beams
+from jaxmc.estimators.gaussian.gaussian import Solution, by_beams
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import at_hand, repeat, stage, when
@@ -33,8 +33,8 @@ _UNHEARD = 0.6  # an NMSE
 _SHARED = 0.06  # the squared correlation of two antennas' noise
 
 
-class Slot(NamedTuple):
-    beams: Beams
+class SlotReport(NamedTuple):
+    beams: Solution
     first_evidence: Array  # of the pilots as they are, before any noise was learned
     flags: Array
     outliers: Array
@@ -45,7 +45,7 @@ class Slot(NamedTuple):
 
 def _last_pass(
     weights: Weights, heard: Heard, groups: Any, geometry: Geometry, plan: Plan
-) -> tuple[Beams, Noise, Array]:
+) -> tuple[Solution, Noise, Array]:
     """Its posterior and its noise, and the evidence of the first."""
 
     def attempt(state: tuple[Noise, Any, Any]) -> tuple[Any, ...]:
@@ -81,8 +81,8 @@ def _last_pass(
 
 def _under(
     noise: Noise, weights: Weights, heard: Heard, groups: Any, geometry: Geometry, plan: Plan
-) -> Beams:
-    def posterior(coloured: bool) -> Beams:
+) -> Solution:
+    def posterior(coloured: bool) -> Solution:
         return by_beams(weights, heard, noise, groups, geometry, plan=plan, coloured=coloured)
 
     stated = heard.observation.noise_shape is not None  # type: ignore[union-attr]
@@ -101,7 +101,7 @@ def followed_slot(
 
 def slot_of(
     weights: Weights, heard: Heard, groups: Any, geometry: Geometry, plan: Plan, with_noise: bool
-) -> Slot:
+) -> SlotReport:
     beams, noise, first = _last_pass(weights, heard, groups, geometry, plan)
     figures = beams.outputs.noise_var, beams.nmse, beams.freedom
     unheard, *found = _found(noise, beams.fit, *figures, heard, geometry, whole=with_noise)
@@ -109,13 +109,13 @@ def slot_of(
     error_var = when(
         at_hand(unheard) > 0, lambda: outputs.error_var + unheard, lambda: outputs.error_var
     )
-    return Slot(beams._replace(outputs=outputs._replace(error_var=error_var)), first, *found)
+    return SlotReport(beams._replace(outputs=outputs._replace(error_var=error_var)), first, *found)
 
 
 @stage
 def _found(
     noise: Noise,
-    fit: Fit,
+    fit: Explained,
     noise_var: Array,
     nmse: Array,
     freedom: Array,
@@ -124,7 +124,7 @@ def _found(
     *,
     whole: bool = False,
 ) -> tuple[Any, ...]:
-    """The power of a channel that the pilots missed, and then the last fields of a `Slot`."""
+    """The power of a channel that the pilots missed, and then the last fields of a `SlotReport`."""
     values, pilots, used, unit = Received.of(heard, geometry)
     tones, rx = values.shape[1:3]
     dropped, count = used & (noise.weights == 0), jnp.maximum(used.sum(), 1)

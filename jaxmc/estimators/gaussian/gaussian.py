@@ -16,12 +16,12 @@ from jaxmc.estimators.gaussian.beamwise import quick
 from jaxmc.estimators.gaussian.beamwise.blocks import MOST_RANK, Plan, plans_for
 from jaxmc.estimators.gaussian.beamwise.heard import (
     Heard,
-    Symbols,
+    PilotSymbols,
     heard_of,
     may_be_whole,
     symbols_of,
 )
-from jaxmc.estimators.gaussian.beamwise.noise import Fit, Noise, Received, first_noise
+from jaxmc.estimators.gaussian.beamwise.noise import Explained, Noise, Received, first_noise
 from jaxmc.estimators.gaussian.beamwise.samples import at_elements, samples_of
 from jaxmc.estimators.gaussian.beamwise.solver import NO_GROUPS, Beamwise
 from jaxmc.estimators.gaussian.beamwise.survey import Pilots, survey_of
@@ -71,7 +71,7 @@ class Choice(NamedTuple):
             plans := plans_for(geometry, grid, rank)
         ):
             return cls()
-        symbols: Symbols = symbols_of(observation, geometry)
+        symbols: PilotSymbols = symbols_of(observation, geometry)
         count, xp = symbols.full.sum(), namespace(symbols)
         number = (count > xp.array([plan.symbols for plan in plans])).sum()
         apart = symbols.whole & (number < len(plans))
@@ -213,7 +213,7 @@ def _allowing_for_aliases(
     return found._replace(matrix=matrix, error=jnp.maximum(found.error, least))
 
 
-class Beams(NamedTuple):
+class Solution(NamedTuple):
     """A posterior that was solved beam by beam. Powers are shares of the pilots'."""
 
     outputs: Outputs
@@ -227,7 +227,7 @@ class Beams(NamedTuple):
     drowned: Array  # whether much of the power is white over the delays, and is not its noise
     plain: Array  # whether its pilots span the band, and show the motion
     freedom: Array  # of a beam in a block
-    fit: Fit | None
+    fit: Explained | None
 
 
 @functools.partial(stage, kind="large")
@@ -240,7 +240,7 @@ def by_beams(
     *,
     plan: Any = None,
     coloured: bool = False,
-) -> Beams:
+) -> Solution:
     samples = samples_of(heard, geometry, noise, coloured)
     survey = survey_of(samples, geometry, plan.grid)
     # An interferer, or a jump between groups, fills the delays without being a late path.
@@ -259,7 +259,7 @@ def by_beams(
     return beams._replace(fit=_fit_of(inference, solver, heard))
 
 
-def _fit_of(inference: Inference, solver: Beamwise, heard: Heard) -> Fit:
+def _fit_of(inference: Inference, solver: Beamwise, heard: Heard) -> Explained:
     samples, link, lessons = solver.samples, heard.link(solver.geometry), solver.lessons
     assert inference.posterior.at_pilots is not None
     channel = heard.on_tones(
@@ -273,11 +273,11 @@ def _fit_of(inference: Inference, solver: Beamwise, heard: Heard) -> Fit:
     absorbed = jnp.where(solver.survey.sync.moves.all(), (1 - _MOST_TAKEN) / spare, 1).clip(1)
     gains, back = jnp.sqrt(absorbed / spare).astype(samples.scale.dtype), samples.bases[0]
     if samples.colour is None:
-        return Fit(values, product(adjoint(back), scaled(back, gains[:, None])))
-    return Fit(values, scaled(jnp.eye(len(back), dtype=back.dtype), gains[:, None]))
+        return Explained(values, product(adjoint(back), scaled(back, gains[:, None])))
+    return Explained(values, scaled(jnp.eye(len(back), dtype=back.dtype), gains[:, None]))
 
 
-def as_beams(inference: Inference, solver: Beamwise) -> Beams:
+def as_beams(inference: Inference, solver: Beamwise) -> Solution:
     """In the observation's units, with the error that the pilots cannot rule out."""
     samples, survey, geometry, grid = *solver[:2], solver.geometry, solver.plan.grid
     found, (_, own, *_, wanted, _) = as_candidate(inference, samples.stated), inference.posterior
@@ -319,7 +319,7 @@ def as_beams(inference: Inference, solver: Beamwise) -> Beams:
         error_var=error * samples.scale * samples.scale,
     )
     moves = survey.sync.moves.all() | (samples.used.any(axis=1).sum() == len(own))
-    return Beams(
+    return Solution(
         outputs,
         found.evidence,
         found.error,

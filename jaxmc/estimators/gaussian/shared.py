@@ -12,7 +12,7 @@ from jaxmc.estimators.gaussian.beamwise.samples import in_bases
 from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
 from jaxmc.estimators.gaussian.beamwise.survey import Pilots
 from jaxmc.estimators.gaussian.covariance import by_lags
-from jaxmc.estimators.gaussian.gaussian import Beams, as_beams, as_candidate
+from jaxmc.estimators.gaussian.gaussian import Solution, as_beams, as_candidate
 from jaxmc.estimators.gaussian.joint import OVERSAMPLING, Joint, capacities_for
 from jaxmc.estimators.gaussian.loop import Inference, unrolled
 from jaxmc.estimators.gaussian.model import Prior, Solver, Tally
@@ -34,7 +34,7 @@ class Fineness(NamedTuple):
     turned: bool = False  # polarisations by 45 degrees
 
 
-class Layout(NamedTuple):
+class SiteBasis(NamedTuple):
     """The same for the solver that goes beam by beam."""
 
     delays: ArrayField
@@ -80,7 +80,12 @@ def _joint(
 
 
 def _beamwise(
-    spectrum: Array, layout: Layout, pilots: Pilots, geometry: Geometry, noise_var: Any, plan: Any
+    spectrum: Array,
+    layout: SiteBasis,
+    pilots: Pilots,
+    geometry: Geometry,
+    noise_var: Any,
+    plan: Any,
 ) -> tuple[Beamwise, Prior]:
     real = pilots.samples.scale.dtype
     atoms = Atoms(*(part.astype(real) for part in layout[:2]))
@@ -147,13 +152,13 @@ def _under_spectrum(
 @stage
 def under_beams(
     spectrum: Array,
-    layout: Layout,
+    layout: SiteBasis,
     pilots: Pilots,
     noise_var: Array,
     geometry: Geometry,
     *,
     plan: Any = None,
-) -> Beams:
+) -> Solution:
     """In this noise, which is in the observation's units."""
     unit = 1 / jnp.where(pilots.samples.amplitude > 0, pilots.samples.amplitude, 1)
     solver, prior = _beamwise(spectrum, layout, pilots, geometry, noise_var * unit * unit, plan)
@@ -188,7 +193,7 @@ def _joint_lesson(
 @stage
 def beamwise_lesson(
     spectrum: Array,
-    layout: Layout,
+    layout: SiteBasis,
     pilots: Pilots,
     geometry: Geometry,
     guess: Any,

@@ -19,17 +19,15 @@ from jaxmc.estimators.paths.factors import (
     fitted_factors,
     misfit_of,
 )
-from jaxmc.estimators.paths.search import find_paths
-from jaxmc.estimators.paths.self_calibration import ROUNDS, calibration_slots, self_calibrate
+from jaxmc.estimators.paths.self_calibration import ROUNDS, self_calibrate
 from jaxmc.estimators.paths.shared_gains import without_slope
 from jaxmc.estimators.setting import Setting
-from jaxmc.estimators.stages import at_hand, stage
+from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.geometry import Side
 
 _TRIAL_ROUNDS = 3
 _MATTERS = 0.3
-_PRICE = 2.0  # in nats, of a degree of freedom
 _FAINTEST = 1e-3  # of a gain, so that it can be divided by
 
 
@@ -69,16 +67,6 @@ def fit_offsets(
     best = jax.lax.fori_loop(0, count + 1, attempt, first)[0]
     factors = {name: part for name, part in best.fitted.factors.items() if name in declared}
     return best._replace(fitted=_least(best.fitted._replace(factors=factors), setting, geometry))
-
-
-def evidence_for_offsets(setting: Setting, geometry: Geometry, offsets: tuple[str, ...]) -> float:
-    """In nats, how much likelier the pilots are with these offsets than with paths alone."""
-    alone = find_paths(setting, geometry, slots=calibration_slots(geometry)).quality
-    _, misfit, freedom = at_hand(fit_offsets(setting, geometry, offsets=offsets))
-    pilots = np.count_nonzero(setting.problem.sensing.weights)
-    load, level = float(alone.load), float(alone.residual_var)
-    gained = pilots * np.log(level * (1 - load) / (misfit + 1e-6) + 1e-30)
-    return float(gained - _PRICE * (freedom - load * pilots))
 
 
 @stage

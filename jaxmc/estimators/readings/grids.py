@@ -30,10 +30,15 @@ def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
     middle, edges = band.count - band.count // 2, np.arange(BLOCK, band.count - _REACH, BLOCK)
     # The last subcarrier is joined to the first at place 0.
     places = np.r_[0, middle, edges]
-    steps, *beside = np.ma.array([_steps(view, places + n * BLOCK // 2) for n in (0, -1, 1)])
-    inside = np.ma.mean(beside, axis=0)
-    rough = (steps / np.ma.sqrt(inside * np.ma.median(inside)) / _ROUGHER).filled(1)
-    if not (numbered or reading.shift) and steps[1] > steps[0]:
+    steps, before, after = _steps(view, places + BLOCK // 2 * np.array([[0], [-1], [1]]))
+    inside = np.where((before > 0) & (after > 0), (before + after) / 2, before + after)
+    shown = (steps > 0) & (inside > 0)
+    if not shown.any():
+        return
+    rough = np.where(
+        shown, steps / np.sqrt(inside * np.median(inside[shown]) + 1e-300) / _ROUGHER, 1
+    )
+    if not (numbered or reading.shift) and steps[1] > steps[0] > 0:
         yield Proposal(in_fft_order(reading))
     ways = [
         (np.log(rough[2:][edges % size == start]).sum(), size, start)
@@ -46,14 +51,14 @@ def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
             yield Proposal(grouped.naming(Finding.PRECODING_GROUPS, group=size // BLOCK))
 
 
-def _steps(view: View, places: np.ndarray) -> np.ma.MaskedArray:
-    """How far the estimate jumps before these subcarriers, where pilots lie on both sides."""
+def _steps(view: View, places: np.ndarray) -> np.ndarray:
+    """How far the estimate jumps before these subcarriers; 0 unless pilots lie on both sides."""
     estimate, used = view.outputs.estimate, view.reading.observation.mask[..., 0, 0] != 0
-    times, tones = np.flatnonzero(used.any(axis=1))[:, None], used.shape[1]
-    sides = ((places - _REACH - 1) % tones, (places + _REACH) % tones)
-    near = np.arange(-_REACH, _REACH)[:, None, None]
-    both = np.all([used[times, (side + near) % tones].any(axis=0) for side in sides], axis=0)
-    below, above = (estimate[times, side].astype(complex) * both[..., None, None] for side in sides)
-    turn = np.exp(1j * np.angle((above * below.conj()).sum(axis=(0, 1, 2))))
-    jumps = (np.abs(above - turn * below) ** 2).sum(axis=(0, 2, 3))
-    return np.ma.masked_equal(jumps, 0)
+    times, tones = np.flatnonzero(used.any(axis=1)), used.shape[1]
+    near = np.any([np.roll(used[times], n, axis=1) for n in range(-_REACH, _REACH)], axis=0)
+    sides = (places.ravel() - _REACH - 1) % tones, (places.ravel() + _REACH) % tones
+    both = (near[:, sides[0]] & near[:, sides[1]])[..., None, None]
+    below, above = (estimate[times].take(side, axis=1).astype(complex) * both for side in sides)
+    turn = np.exp(1j * np.angle(np.einsum("tkrs,tkrs->s", above, below.conj())))
+    jumps = (above - turn * below).view(float)
+    return np.einsum("tkrs,tkrs->k", jumps, jumps).reshape(places.shape)

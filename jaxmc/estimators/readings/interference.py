@@ -48,7 +48,7 @@ def interferers(view: View) -> Iterator[Proposal]:
 
 
 def _away_from(channel: np.ndarray, view: View) -> np.ndarray:
-    """The residual, without the symbol patterns of the fit, whose errors would tilt the interferer."""
+    """The residual without the fit's symbol patterns, whose errors would tilt the interferer."""
     residual, expected = view.residual(channel), _as_rows(view.expected(channel))
     if not view.usable.all():
         return residual

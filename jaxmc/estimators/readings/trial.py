@@ -83,7 +83,7 @@ def _proposals(view: View, numbered: bool) -> Iterator[Proposal]:
 
 
 def _is_credible(view: View) -> bool:
-    """A grid's evidence is taken in white noise, where groups would gain by following an interferer."""
+    """A grid's evidence is taken in white noise, where groups gain by following an interferer."""
     found = view.outputs.findings
     strong = found[Finding.INTERFERENCE.place] and view.outputs.predicted_nmse_db > _JUMPS_DB
     return not (found[Finding.MISMATCH.place] or (strong and view.reading.groups[0]))

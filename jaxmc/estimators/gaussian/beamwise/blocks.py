@@ -177,7 +177,7 @@ class Pattern(NamedTuple):
 
     pilots: Complex[Array, "symbols width streams"]
     basis: Complex[Array, "symbols width rank"] | None  # None where nothing is projected
-    responses: Complex[Array, "symbols rank streams*delays"]
+    responses: Complex[Array, "symbols rank atoms"]
 
     @classmethod
     def of(cls, pilots: Array, along: Array, rank: int, exact: bool = False) -> "Pattern":

@@ -36,7 +36,7 @@ class Heard(NamedTuple):
         return stack.reshape(len(self.times), -1, *stack.shape[1:])
 
 
-class Symbols(NamedTuple):
+class PilotSymbols(NamedTuple):
     full: Any  # for each snapshot, whether it enters the solve
     tracking: Any  # whether it holds only a few pilots that track the phase, as PT-RS does
     whole: Any  # whether each matrix was measured whole or not at all
@@ -54,7 +54,7 @@ def may_be_whole(observation: AnyObservation, geometry: Geometry) -> bool:
     return digital and math.prod(varying) == 1 and observation.precoder is None
 
 
-def symbols_of(observation: Any, geometry: Geometry) -> Symbols:
+def symbols_of(observation: Any, geometry: Geometry) -> PilotSymbols:
     """Of one channel of an aligned observation. On concrete values it compiles nothing."""
     xp, outer = namespace(observation), geometry.channel_shape[:-2]
     mask = xp.ones((1,) * observation.values.ndim) if observation.mask is None else observation.mask
@@ -72,7 +72,7 @@ def symbols_of(observation: Any, geometry: Geometry) -> Symbols:
         full, held = ~(few & thin).all(axis=0), counts.any(axis=0)
     whole = (mask.all(axis=(-2, -1)) == mask.any(axis=(-2, -1))).all()
     density = used.sum() / xp.maximum(full.sum() * (geometry.subcarriers or 1), 1)
-    return Symbols(full, held & ~full, whole, density)
+    return PilotSymbols(full, held & ~full, whole, density)
 
 
 def heard_of(observation: AnyObservation, known: Any, full: Any, count: int) -> Heard:

@@ -75,7 +75,7 @@ class Noise(NamedTuple):
     loss: Array  # the factor by which the error grows, since few samples gave the covariance
 
 
-class Fit(NamedTuple):
+class Explained(NamedTuple):
     """What a posterior makes of the pilots."""
 
     values: Array  # (symbols, subcarriers, rx), in the observation's units
@@ -134,7 +134,7 @@ def first_noise(heard: Heard, geometry: Geometry, with_faults: Any) -> Noise:
 
 @stage
 def reweighted(
-    noise: Noise, fit: Fit, heard: Heard, geometry: Geometry
+    noise: Noise, fit: Explained, heard: Heard, geometry: Geometry
 ) -> tuple[Noise, Array, Array]:
     """With the weights that a fit suggests. Then whether they are new, and if the rest is white."""
     received, evident = Received.of(heard, geometry), first_noise(heard, geometry, True)
@@ -178,10 +178,10 @@ def reweighted(
     best = (count * match.max(axis=0, keepdims=True)).sum(axis=1)
     unsent = (count.sum(axis=1) * louder > price) & ((count * match).sum(axis=1) < _ABSENT * best)
     # A symbol of noise alone could pass for a fade, but no fade is so deep on all antennas at once.
-    heard = totals(squared_modulus(values) * used[..., None], (1, 2)) / (
+    loudness = totals(squared_modulus(values) * used[..., None], (1, 2)) / (
         used.sum(axis=1) * live + 1e-9
     )
-    unsent |= (heard < 2 * least) & (heard.max() > _NO_FADE * least)
+    unsent |= (loudness < 2 * least) & (loudness.max() > _NO_FADE * least)
     lost = evident.lost | (used & (_spread_out(absent, tones) | unsent[:, None]))
 
     ratio = left / jnp.maximum(quietest, least)
@@ -204,7 +204,7 @@ def _live(values: Array) -> Array:
     return (values != 0).any(axis=(0, 1))
 
 
-def _residual(received: Received, fit: Fit) -> tuple[Array, Array, Array, Array]:
+def _residual(received: Received, fit: Explained) -> tuple[Array, Array, Array, Array]:
     """The values, the fit's, the noise that those leave, and the power that any fit misses."""
     values = received.values[..., 0]
     expected = scaled(fit.values, received.used[..., None] / received.unit)
@@ -245,7 +245,7 @@ def _is_white(residual: Array, used: Array, live: Array, floor: Array, noise: No
 
 
 @stage
-def with_covariance(noise: Noise, fit: Fit, heard: Heard, geometry: Geometry) -> Noise:
+def with_covariance(noise: Noise, fit: Explained, heard: Heard, geometry: Geometry) -> Noise:
     """White noise, and in each block the eigenvalues of the residual that stand out of it.
 
     Blocks share their samples over the window that Akaike's criterion prefers.
