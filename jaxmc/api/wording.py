@@ -53,11 +53,12 @@ _MESSAGES = {
     "transmit antenna, so they hide a turn of that array: the estimates are right only up to a "
     "phase slope across the columns. Beams with random phases avoid this.",
     Finding.CONJUGATED_COMBINER: "The pilots of {some} fit far better with the combiner "
-    "conjugated, and were read so. jaxmc takes {model}: pass combiner.conj().",
-    Finding.CONJUGATED_PRECODER: "The pilots of {some} fit far better with the {sent} conjugated, "
-    "and were read so. jaxmc takes {model}: pass {sent}.conj().",
+    "conjugated, and were read so. jaxmc takes values = combiner^H H precoder: pass combiner.conj().",
+    Finding.CONJUGATED_PRECODER: "The pilots of {some} fit far better with the precoder conjugated, "
+    "and were read so. jaxmc takes values = combiner^H H precoder: pass precoder.conj().",
     Finding.CONJUGATED_GRID: "The grid of {some} matches its pilots only when it is conjugated, as "
-    "when I and Q are swapped. The estimate is for received.conj(): equalise that.",
+    "when I and Q are swapped. The estimate is for received.conj(): equalise that. If the grid is "
+    "right, the pilots are conjugated: pass pilots.conj().",
     Finding.PRECODING_GROUPS: "The channel of {some} jumps every {group} resource blocks, as under "
     "a precoder for each group of blocks, and each group was estimated apart.",
     Finding.INTERFERENCE: "The pilots of {some} hold an interferer, and the estimate allows for "
@@ -122,14 +123,10 @@ def message_of(finding: Finding, chosen: np.ndarray, outputs: Outputs, batch: Ch
 
 def _of_link(batch: CheckedBatch) -> dict[str, Any]:
     facts: dict[str, Any] = {"units": ["antennas" if x else "beams" for x in batch.digital]}
+    facts["covariance"] = "If its covariance is known, pass noise_cov (--noise-cov)."
     if is_grid(batch.observation):
-        covariance = "details.noise_cov has its covariance, for the equaliser."
-        return facts | {"sent": "pilots", "model": "received = H pilots", "covariance": covariance}
-    return facts | {
-        "sent": "precoder",
-        "model": "values = combiner^H H precoder",
-        "covariance": "If its covariance is known, pass noise_cov (--noise-cov).",
-    }
+        facts["covariance"] = "details.noise_cov has its covariance, for the equaliser."
+    return facts
 
 
 def _of_gaps(chosen: np.ndarray, outputs: Outputs, batch: CheckedBatch) -> dict[str, Any]:

@@ -53,7 +53,9 @@ def _last_pass(
         beams = _under(noise, weights, heard, groups, geometry, plan)
         following, new, white = reweighted(noise, beams.fit, heard, geometry)
         # Values that were not yet left out have spoilt the first residual.
-        recolour = (~at_hand(white) | at_hand(beams.drowned)) & ~(at_hand(new) & (passes == 0))
+        new, white = at_hand((new, white))
+        stale = ~white | at_hand(beams.drowned) | (new & at_hand(noise.learned))
+        recolour = stale & ~(new & (passes == 0))
 
         def recoloured() -> Noise:
             # A beam with a spectrum of its own takes an interferer for channel. One for all cannot.
@@ -69,7 +71,7 @@ def _last_pass(
         return (
             beams,
             noise,
-            at_hand(new) | (recolour & at_hand(more.learned)),
+            new | (recolour & at_hand(more.learned)),
             (more, passes + 1, first),
         )
 

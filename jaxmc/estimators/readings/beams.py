@@ -13,7 +13,7 @@ _SHARPER = 1.3
 _MOST_MATRICES = 8
 
 
-def conjugated(reading: Reading, *names: str) -> Reading:
+def _conjugated(reading: Reading, *names: str) -> Reading:
     given = reading.observation
     observation = given._replace(**{name: getattr(given, name).conj() for name in names})
     return reading._replace(observation=observation).naming(*(_FINDINGS[name] for name in names))
@@ -51,4 +51,4 @@ def conjugates(view: View) -> Iterator[Proposal]:
     ways = [way for count in (1, 2) for way in itertools.combinations(names, count)]
     best, way = max((peak(way), way) for way in ways)
     if best > _SHARPER * peak(()):
-        yield Proposal(conjugated(view.reading, *way))
+        yield Proposal(_conjugated(view.reading, *way))

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmc.estimators.findings import Finding
-from jaxmc.estimators.readings.beams import conjugated
 from jaxmc.estimators.readings.reading import Proposal, View
 from jaxmc.estimators.readings.tones import in_fft_order
 from jaxmc.link.grid import BLOCK
@@ -13,8 +12,6 @@ from jaxmc.link.grid import BLOCK
 _GROUPS = 2 * BLOCK, 4 * BLOCK  # TS 38.214, 5.1.2.3
 _REACH = 3  # subcarriers to each side of a break, over which an estimate smears it
 _ROUGHER = 2.0
-# In nats. Conjugated pilots differ from a conjugated grid only in the sign of the delays.
-_RARER = 10.0
 
 
 def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
@@ -23,9 +20,8 @@ def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
     if view.outputs.findings[Finding.MISMATCH.place]:
         observation = reading.observation._replace(values=reading.observation.values.conj())
         yield Proposal(reading._replace(observation=observation).naming(Finding.CONJUGATED_GRID))
-        yield Proposal(conjugated(reading, "precoder").naming(price=_RARER))
         return
-    if band.rows is not None or reading.groups[0] or band.count < 2 * BLOCK:
+    if band.rows is not None or reading.groups[0] == _GROUPS[0] or band.count < 2 * BLOCK:
         return
     middle, edges = band.count - band.count // 2, np.arange(BLOCK, band.count - _REACH, BLOCK)
     # The last subcarrier is joined to the first at place 0.
@@ -38,12 +34,14 @@ def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
     rough = np.where(
         shown, steps / np.sqrt(inside * np.median(inside[shown]) + 1e-300) / _ROUGHER, 1
     )
-    if not (numbered or reading.shift) and steps[1] > steps[0] > 0:
+    if not (numbered or reading.shift) and steps[0] > 0 and (steps[1] > steps[0] or rough[1] > 1):
         yield Proposal(in_fft_order(reading))
     ways = [
         (np.log(rough[2:][edges % size == start]).sum(), size, start)
         for size in _GROUPS
         for start in range(0, size, BLOCK)
+        # Groups that were adopted may yet be halved.
+        if not reading.groups[0] or (size < reading.groups[0] and start == reading.groups[1] % size)
     ]
     for promise, size, start in sorted(ways)[-2:]:
         if promise > max(max(ways)[0] / 2, 0):

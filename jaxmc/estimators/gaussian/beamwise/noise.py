@@ -145,11 +145,18 @@ def reweighted(
 
     # A value stands out only if its neighbours do not, as they would beside an interferer.
     energies, shares = squared_modulus(residual), used.astype(real)[..., None]
-    logs, counts = _sums(shares * jnp.log(energies + floor)), _sums(shares)
     pools = (lambda x: x.sum(0, keepdims=True), _with_neighbours, lambda x: x.mean(keepdims=True))
-    typical = [pool(logs) / (pool(counts) + 1e-9) for pool in pools]
-    level = _GEOMETRIC_TO_MEAN * jnp.exp(jnp.maximum(jnp.maximum(*typical[:2]), typical[2]))
-    outliers = used[..., None] & (energies > price * _spread_out(level, tones))
+
+    def standing_out(energies: Array) -> Array:
+        logs, counts = _sums(shares * jnp.log(energies + floor)), _sums(shares)
+        typical = [pool(logs) / (pool(counts) + 1e-9) for pool in pools]
+        level = _GEOMETRIC_TO_MEAN * jnp.exp(jnp.maximum(jnp.maximum(*typical[:2]), typical[2]))
+        return used[..., None] & (energies > price * _spread_out(level, tones))
+
+    # A fit can take up most of a spur, which then stands out only in the values themselves.
+    typical = total(shares * energies) / (total(shares) * live + 1)
+    spurs = standing_out(squared_modulus(values)) & (energies > 4 * typical)
+    outliers = standing_out(energies) | spurs
 
     def by_cell(terms: Array, chosen: Array) -> Array:
         return _sums(jnp.where(chosen, totals(terms, (2,)), 0))
@@ -294,8 +301,8 @@ def with_covariance(noise: Noise, fit: Explained, heard: Heard, geometry: Geomet
     if len(noise.covariance) > len(covariance):
         covariance = on_each_tone(covariance, len(noise.covariance))
     return noise._replace(
-        covariance=jnp.where(found, covariance, noise.covariance),
+        covariance=jnp.where(found | noise.learned, covariance, noise.covariance),
         coloured=noise.coloured | found,
-        learned=noise.learned | found,
-        loss=jnp.where(found, loss, noise.loss),
+        learned=found,
+        loss=jnp.where(found, loss, 1),
     )
