@@ -53,9 +53,9 @@ _MESSAGES = {
     "transmit antenna, so they hide a turn of that array: the estimates are right only up to a "
     "phase slope across the columns. Beams with random phases avoid this.",
     Finding.CONJUGATED_COMBINER: "The pilots of {some} fit far better with the combiner "
-    "conjugated, and were read so. jaxmc takes values = combiner^H H precoder: pass combiner.conj().",
-    Finding.CONJUGATED_PRECODER: "The pilots of {some} fit far better with the precoder conjugated, "
-    "and were read so. jaxmc takes values = combiner^H H precoder: pass precoder.conj().",
+    "conjugated, and were read so. As values = combiner^H H precoder, pass combiner.conj().",
+    Finding.CONJUGATED_PRECODER: "The pilots of {some} fit far better with the precoder "
+    "conjugated, and were read so. As values = combiner^H H precoder, pass precoder.conj().",
     Finding.CONJUGATED_GRID: "The grid of {some} matches its pilots only when it is conjugated, as "
     "when I and Q are swapped. The estimate is for received.conj(): equalise that. If the grid is "
     "right, the pilots are conjugated: pass pilots.conj().",

@@ -382,7 +382,9 @@ def _delivered(
     if faults.padding.size:  # an antenna that is not there has no channel
         absent = jnp.broadcast_to(faults.padding, outputs.estimate.shape)
         outputs = outputs._replace(estimate=jnp.where(absent, 0, outputs.estimate))
-    wrong = wrong_noise(found.noise_var / (setting.noise_var + 1e-30), found.error, setting.stated)
+    # Noise that hardly exceeds the model's own error may be scattering that it missed.
+    error = jnp.where(4 * found.error > found.noise_var, 1, found.error)
+    wrong = wrong_noise(found.noise_var / (setting.noise_var + 1e-30), error, setting.stated)
     return outputs, faults.flags() | flags_of({Finding.WRONG_NOISE: wrong & ~faults.intervals})
 
 

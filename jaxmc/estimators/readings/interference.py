@@ -138,7 +138,7 @@ def _has_few_directions(series: np.ndarray, patterns: np.ndarray) -> bool:
         patterns = patterns - np.outer(patterns @ atom.conj(), atom)
     # In nats. The best of many directions takes the logarithm of their number from noise.
     gained = -left.size * np.log(np.vdot(left, left).real / whole + 1e-30)
-    return bool(gained > steps * (np.log(len(patterns)) + 1.2 * left.shape[1]))
+    return bool(gained > steps * (np.log(len(patterns)) + 1.5 + 1.2 * left.shape[1]))
 
 
 def _beside(view: View, residual: np.ndarray, most: int) -> Reading:
