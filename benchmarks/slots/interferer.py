@@ -23,10 +23,10 @@ from benchmarks.slots.sionna_slots import PANEL, as_slots, in_batches, pusch_con
 from jaxmc.sionna import ChannelEstimator, whitened
 
 LABELS = {
-    "white": "jaxmc, noise taken as white",
-    "wiener": "Wiener, its residual's covariance",
-    "auto": "jaxmc, its own covariance",
-    "true": "True channel and covariance",
+    "white": "jaxmc, as if white",
+    "wiener": "Wiener and its residual",
+    "auto": "jaxmc and its covariance",
+    "true": "The truth",
 }
 SLOTS, INTERFERENCE_DB = 160, 20  # over the noise
 

@@ -98,7 +98,7 @@ def plot(rows: Rows, title: str, path: Path, labels: dict[str, str] = LABELS) ->
     for name, label in labels.items():
         levels, rate = rates(rows, name)
         if rate.size:
-            label = f"{label}: {needed_db(levels, rate):.1f} dB"
+            label = f"{label}: {needed_db(levels, rate):.1f} dB".replace("nan dB", "not reached")
             print(label)
             panel.semilogy(levels[rate > 0], rate[rate > 0], **styles[name] | {"label": label})
     panel.axhline(TARGET, color="0.6", linewidth=0.8)
