@@ -12,36 +12,25 @@ nav:
       - docs/paper.md
       - docs/step.md
       - docs/own-pilots.md
-      - docs/beam-design.md
-      - docs/prediction.md
-  - Concepts:
-      - docs/terms.md
-      - docs/methods.md
-  - Your link:
-      - docs/pilots.md
-      - docs/beams.md
-      - docs/arrays.md
-      - docs/near-field.md
-      - docs/subcarriers.md
-      - docs/time.md
       - docs/grids.md
       - docs/sionna.md
+      - docs/beam-design.md
+  - Jobs:
+      - docs/methods.md
+      - docs/pilots.md
+      - docs/arrays.md
+      - docs/bands.md
       - docs/radios.md
       - docs/sites.md
-  - Reference:
-      - docs/api.md
-      - docs/reference.md
-      - docs/files.md
-      - docs/outputs.md
       - docs/training.md
-      - docs/architecture.md
-      - CHANGELOG.md
+      - docs/files.md
   - Results:
       - docs/learned.md
-      - docs/reproduction.md
-      - docs/accuracy.md
-      - docs/performance.md
-      - docs/data.md
+      - docs/results.md
+  - Reference:
+      - docs/api.md
+      - docs/architecture.md
+      - CHANGELOG.md
 not_in_nav: "*/**/index.md"
 
 validation:

@@ -17,6 +17,7 @@ _RECORDS = (
     "jaxmc.estimators.outputs.Offsets",
     "jaxmc.learning.site.Site",
     "jaxmc.experiments.results.Results",
+    "jaxmc.learning.recipe.Recipe",
 )
 
 
@@ -61,9 +62,8 @@ def _reference() -> str:
         "jaxmc": _imported("__init__.pyi"),
         "Returned records": _RECORDS,
         "jaxmc.baselines": _imported("baselines.py"),
+        "jaxmc.sionna": ["jaxmc.sionna.ChannelEstimator", "jaxmc.sionna.whitened"],
     }
-    if (ROOT / "jaxmc/sionna.py").exists():
-        sections["jaxmc.sionna"] = ["jaxmc.sionna.ChannelEstimator"]
     return "\n\n".join(
         "\n\n".join([f"## {title}", *(f"::: {name}" for name in names)])
         for title, names in sections.items()
