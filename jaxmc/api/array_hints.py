@@ -1,4 +1,4 @@
-"""Hints that a batch's arrays are not as stated: their layout, the near field, or beam squint.
+"""Hints that a batch's arrays are not as stated: their layout, or beam squint.
 
 One channel seldom shows these, so they are drawn from several, and are no channel's findings.
 """
@@ -16,7 +16,7 @@ from jaxmc.estimators.outputs import Outputs, Route
 from jaxmc.estimators.paths.gridless import Gridless
 from jaxmc.link.geometry.geometry import Geometry
 from jaxmc.link.geometry.layout_detection import channels_for_detection, detect_layouts
-from jaxmc.link.geometry.wavefront_detection import bandwidth_shown, shows_curvature
+from jaxmc.link.geometry.wavefront_detection import bandwidth_shown
 from jaxmc.link.grid import is_grid
 from jaxmc.link.observation import BeamObservation
 
@@ -31,7 +31,7 @@ def array_hints(batch: CheckedBatch, outputs: Outputs) -> dict[Any, str]:
     chosen = np.flatnonzero((outputs.repairs.route != Route.PATHS) & (batch.amplitude > 0))
     if chosen.size < max(batch.count / 4, 1):
         return {}
-    return dict(_layouts(batch, chosen)) or dict(_wavefronts(batch, chosen, outputs))
+    return dict(_layouts(batch, chosen)) or dict(_squint(batch, chosen, outputs))
 
 
 def _layouts(batch: CheckedBatch, chosen: np.ndarray) -> Iterator[tuple[str, str]]:
@@ -55,32 +55,18 @@ def _layouts(batch: CheckedBatch, chosen: np.ndarray) -> Iterator[tuple[str, str
         )
 
 
-def _wavefronts(
-    batch: CheckedBatch, chosen: np.ndarray, outputs: Outputs
-) -> Iterator[tuple[str, str]]:
+def _squint(batch: CheckedBatch, chosen: np.ndarray, outputs: Outputs) -> Iterator[tuple[str, str]]:
     geometry, numbers = batch.geometry, batch.live_channels(_CHANNELS, among=chosen)
-    ends, shares, suspects = set[str](), list[float](), list[int]()
-    for number in numbers:
-        estimate = outputs.estimate[number]
-        curved = {end for end in ("rx", "tx") if shows_curvature(estimate, geometry, end == "rx")}
-        share = bandwidth_shown(estimate, geometry, geometry.rx.elements >= geometry.tx.elements)
-        ends, shares = ends | curved, shares + [share] * (share is not None)  # type: ignore[list-item]
-        suspects += [number] * bool(curved or share)
-    if 2 * len(suspects) < len(numbers):
+    shares = {n: x for n in numbers if (x := bandwidth_shown(outputs.estimate[n], geometry))}
+    if not (band := geometry.band) or 2 * len(shares) < len(numbers):
         return
-    share = float(f"{np.median(shares):.2g}") if shares else None
-    # Squint can pass for curvature, so it is tried alone first.
-    trials = [(set[str](), share)] * bool(share) + [(ends, share)] * bool(ends)
-    best, found = np.mean(outputs.predicted_nmse_db[suspects]), None
-    for trial in trials:
-        error = _predicted_db(batch, suspects, _with(geometry, *trial))
-        if error < best - _LEAST_GAIN_DB:
-            best, found = error, trial
-    if found is None:
-        return
-    gain = np.mean(outputs.predicted_nmse_db[suspects]) - best
-    ends, share = found
-    if share:
+    share = float(f"{np.median([*shares.values()]):.2g}")
+    band = dataclasses.replace(band, spacing_hz=1.0, carrier_hz=band.count * band.step / share)
+    squinting = Geometry(geometry.rx, geometry.tx, outer=(*geometry.outer[:-1], band))
+    gain = np.mean(outputs.predicted_nmse_db[[*shares]]) - _predicted_db(
+        batch, [*shares], squinting
+    )
+    if gain > _LEAST_GAIN_DB:
         yield (
             "squint",
             (
@@ -89,28 +75,6 @@ def _wavefronts(
                 "wideband=Band(spacing_hz=..., carrier_hz=...) (--spacing-hz and --carrier-hz)."
             ),
         )
-    if ends:
-        shapes = " and ".join(f"{end}_shape" for end in sorted(ends))
-        yield (
-            "near-field",
-            (
-                f"The pilots fit spherical waves far better than plane ones, as in the near field. "
-                f"To gain about {gain:.0f} dB, pass {shapes} as AntennaArray(..., near_field=True) "
-                f"(--near-field {'both' if len(ends) > 1 else min(ends)})."
-            ),
-        )
-
-
-def _with(geometry: Geometry, ends: set[str], share: float | None) -> Geometry:
-    rx, tx = (
-        array._in_near_field() if end in ends else array
-        for end, array in zip(("rx", "tx"), geometry, strict=True)
-    )
-    outer = geometry.outer
-    if share and (band := geometry.band):
-        carrier = band.count * band.step / share
-        outer = *outer[:-1], dataclasses.replace(band, spacing_hz=1.0, carrier_hz=carrier)
-    return Geometry(rx, tx, outer=outer)
 
 
 def _predicted_db(batch: CheckedBatch, numbers: list[int], geometry: Geometry) -> float:

@@ -1,9 +1,12 @@
 """Each channel's findings, as the estimator's own flags and those that its other outputs hold."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmc.api.batch import CheckedBatch
 from jaxmc.estimators.findings import Finding
+from jaxmc.estimators.gaussian.gaussian import INSEPARABLE
 from jaxmc.estimators.offsets.fit import have_a_mean
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.link.coverage import MOST_HIDDEN
@@ -22,6 +25,8 @@ def findings_of(outputs: Outputs, batch: CheckedBatch) -> np.ndarray:
         # The posterior allows for a user of unknown speed.
         still = outputs.findings is None and held.shape[1] > 1
         flags[:, Finding.NO_MOTION.place] = still & (held.sum(axis=1) == 1)
+        if outputs.findings is None:
+            flags[:, Finding.INSEPARABLE.place] = [_overlap(batch, n) for n in range(batch.count)]
     elif (gaps := outputs.gaps) is not None:
         aliased = np.asarray(gaps.aliased)
         if outputs.predicted_nmse_db is not None:
@@ -35,6 +40,14 @@ def findings_of(outputs: Outputs, batch: CheckedBatch) -> np.ndarray:
     flags[batch.amplitude == 0] = False
     flags[:, Finding.EMPTY.place] = batch.pilots == 0
     return flags
+
+
+def _overlap(batch: CheckedBatch, number: int) -> bool:
+    """Whether some mixture of a slot's streams sends next to nothing."""
+    one: Any = batch.channel(number)
+    pilots = one.precoder[one.mask[..., 0, 0], :, 0].astype(complex)
+    pilots /= np.linalg.norm(pilots, axis=0) + 1e-300
+    return bool(1 - np.linalg.eigvalsh(pilots.conj().T @ pilots)[0] > INSEPARABLE)
 
 
 def codes_of(flags: np.ndarray) -> np.ndarray | tuple[str, ...]:

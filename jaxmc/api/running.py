@@ -13,7 +13,7 @@ from jaxmc.api.methods import Callback
 from jaxmc.estimators.auto.auto import Auto, quick_exits
 from jaxmc.estimators.auto.faults import evident_faults
 from jaxmc.estimators.base import FOR_REVIEW, Estimator, Names, run
-from jaxmc.estimators.outputs import Outputs
+from jaxmc.estimators.outputs import Outputs, Repairs
 from jaxmc.estimators.stages import with_kept_trace
 from jaxmc.link.checks import without_torch
 from jaxmc.link.geometry import Geometry
@@ -39,7 +39,13 @@ def run_estimator(
     """The pilots as they were described, and then other readings of those that fit badly."""
     names = tuple(sorted({*names, *FOR_REVIEW})) if estimator._staged else names
     outputs = _as_described(estimator, take, count, geometry, names)
-    if outputs.repairs is None or not (doubtful := np.flatnonzero(outputs.repairs.doubtful)).size:
+    if (repairs := outputs.repairs) is None:
+        return outputs
+    each = zip(outputs.estimate, zip(*repairs, strict=True), strict=True)
+    doubtful = np.flatnonzero(
+        [estimator._doubts(Outputs(x, repairs=Repairs(*own)), geometry) for x, own in each]
+    )
+    if not doubtful.size:
         return outputs
     leaves, estimator = jax.tree.leaves(outputs), jax.tree.map(_on_device, estimator)
 

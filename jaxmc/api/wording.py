@@ -61,6 +61,9 @@ _MESSAGES = {
     "right, the pilots are conjugated: pass pilots.conj().",
     Finding.PRECODING_GROUPS: "The channel of {some} jumps every {group} resource blocks, as under "
     "a precoder for each group of blocks, and each group was estimated apart.",
+    Finding.NEAR_FIELD: "The pilots of {some} fit spherical waves far better than plane ones, and "
+    "were read so. To save the search and get the ranges, pass {large}_shape as "
+    "AntennaArray(..., near_field=True) (--near-field {large}).",
     Finding.INTERFERENCE: "The pilots of {some} hold an interferer, and the estimate allows for "
     "that. {covariance}",
     Finding.NOISY_ANTENNA: "Some receive antennas of {some} are far noisier than the rest: "
@@ -83,11 +86,9 @@ _MESSAGES = {
     Finding.PADDING: "The {padded} (counted from 0) hold only exact zeros in {some}. They were "
     "left out as padding, and their estimates are zero.",
     Finding.DEAD_RX: "Dead receive {units[0]} were left out in {some}: {dead_rx} (counted from 0). "
-    "Their pilots hold no signal, or drown it in noise, and the estimates are what a sound link "
-    "would see.",
+    "Their pilots hold no signal, or drown it in noise. {dead}",
     Finding.DEAD_TX: "Dead transmit {units[1]} were left out in {some}: {dead_tx} (counted from "
-    "0). Their pilots hold no signal, or drown it in noise, and the estimates are what a sound "
-    "link would see.",
+    "0). Their pilots hold no signal, or drown it in noise. {dead}",
     Finding.SILENT_STREAM: "A stream of {some} is not heard, so its estimate is near zero. Check "
     "its port and its scrambling.",
     Finding.MISMATCH: "The pilots of {some} do not match what was received, so the estimate is "
@@ -124,7 +125,10 @@ def message_of(finding: Finding, chosen: np.ndarray, outputs: Outputs, batch: Ch
 def _of_link(batch: CheckedBatch) -> dict[str, Any]:
     facts: dict[str, Any] = {"units": ["antennas" if x else "beams" for x in batch.digital]}
     facts["covariance"] = "If its covariance is known, pass noise_cov (--noise-cov)."
+    facts["large"] = "rx" if batch.geometry.rx.elements >= batch.geometry.tx.elements else "tx"
+    facts["dead"] = "The estimates are what a sound link would see."
     if is_grid(batch.observation):
+        facts["dead"] = "Their estimates are near zero, so an equaliser ignores them."
         facts["covariance"] = "details.noise_cov has its covariance, for the equaliser."
     return facts
 

@@ -153,10 +153,14 @@ class Estimator:
         """Estimate one channel in stages, and return it in the user's shapes and units."""
         raise NotImplementedError
 
+    def _doubts(self, outputs: Outputs, geometry: Geometry) -> bool:
+        """From one channel's concrete estimate and `repairs`: whether to review them."""
+        return outputs.repairs is not None and bool(outputs.repairs.doubtful)
+
     def _reviewed(
         self, observation: AnyObservation, geometry: Geometry, names: Names, outputs: Outputs
     ) -> Outputs:
-        """Concrete outputs whose `repairs` are doubtful, or those of a better reading."""
+        """The same outputs, or those of a better reading."""
         return outputs
 
     def _on_grids(self) -> "Estimator":
@@ -215,8 +219,8 @@ def run(estimator: Estimator, observation: Any, names: Names) -> Fields:
 def _one(estimator: Estimator, one: AnyObservation, geometry: Geometry, names: Names) -> Fields:
     wanted = *names, *FOR_REVIEW
     outputs = estimator._estimate(one, geometry, wanted)
-    if outputs.repairs and outputs.repairs.doubtful:
-        outputs = estimator._reviewed(one, geometry, wanted, at_hand(outputs))
+    if estimator._doubts(outputs := at_hand(outputs), geometry):
+        outputs = estimator._reviewed(one, geometry, wanted, outputs)
     return picked(outputs, names)
 
 

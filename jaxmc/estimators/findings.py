@@ -30,6 +30,7 @@ class Finding(enum.StrEnum):
     CONJUGATED_PRECODER = "conjugated-precoder"
     CONJUGATED_GRID = "conjugated-grid"
     PRECODING_GROUPS = "precoding-groups"
+    NEAR_FIELD = "near-field"
     # The noise and the values.
     INTERFERENCE = "interference"
     NOISY_ANTENNA = "noisy-antenna"

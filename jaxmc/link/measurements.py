@@ -20,6 +20,8 @@ def measured(
     estimate: np.ndarray, error_var: np.ndarray | None, sent: np.ndarray, band: Subcarriers
 ) -> Measurements:
     """Of one slot. `sent` is (symbols, subcarriers, streams): True at each pilot."""
+    if not sent.any():
+        return Measurements(*np.full((3, sent.shape[2]), np.nan, estimate.real.dtype))
     times, rows = np.flatnonzero(sent.any(axis=(1, 2))), np.array(band.rows or range(band.count))
     blocks = np.zeros((len(times), -(-band.count // BLOCK) * BLOCK, sent.shape[2]), bool)
     blocks[:, rows] = sent[times]

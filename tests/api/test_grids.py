@@ -142,3 +142,11 @@ def test_methods_that_fall_behind_least_squares_refuse_a_grid_by_name(method):
         jaxmc.estimate(slot()[1], method)
     with pytest.raises(ValueError, match="worse than ls"):
         jaxmc.estimator(method)(slot()[1])
+
+
+def test_any_method_names_streams_that_the_pilots_cannot_separate():
+    observation = slot()[1]
+    same = observation._replace(pilots=observation.pilots[..., [0, 0, 2, 3]])
+    with pytest.warns(jaxmc.PilotWarning, match="cannot separate the streams"):
+        details = jaxmc.estimate_details(same, lambda grid: grid.received[..., None].repeat(4, -1))
+    assert details.findings == ("inseparable-streams",)

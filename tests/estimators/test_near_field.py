@@ -70,11 +70,15 @@ def test_both_ends_squint_in_the_near_field_through_beams():
 
 
 @slow
-def test_told_nothing_auto_names_the_near_field_and_stays_honest():
-    channels, _, pilots = on_a_line(3, (50, 70))
+def test_told_nothing_auto_finds_the_near_field():
+    channels, paths, pilots = on_a_line(3, (50, 70))
     with pytest.warns(UserWarning, match=r"rx_shape as AntennaArray\(\.\.\., near_field=True\)"):
         details = jaxmc.estimate_details(pilots)
-    assert np.mean(details.predicted_nmse_db) > mean_db(details.estimate, channels) - 3
+    error = mean_db(details.estimate, channels)
+    assert error < np.mean(jaxmc.cramer_rao_bound_db(paths, pilots, LINE)) + 3
+    assert np.mean(details.predicted_nmse_db) > error - 3
+    assert details.findings.tolist() == [("near-field",)] * 3
+    assert details.paths.found.tolist() == [3] * 3
 
 
 def test_curvature_and_squint_show_in_an_estimate_and_clusters_do_not():
@@ -86,7 +90,7 @@ def test_curvature_and_squint_show_in_an_estimate_and_clusters_do_not():
     assert not any(shows_curvature(channel, line, True) for channel in clusters)
     for bandwidth in 0, 0.1:
         channels = few_paths(rng, 5, (64,), subcarriers=16, bandwidth=bandwidth)[0]
-        shown = [bandwidth_shown(channel, Geometry(64, 1, 16), True) or 0 for channel in channels]
+        shown = [bandwidth_shown(channel, Geometry(64, 1, 16)) or 0 for channel in channels]
         assert np.median(shown) == pytest.approx(bandwidth, abs=0.015)
 
 

@@ -145,7 +145,8 @@ def test_hops_that_overlap_keep_their_own_phases():
 
 
 def test_another_allocation_port_or_scrambling_compiles_nothing(compilations):
-    outcome("control")
+    jax.clear_caches()  # or `estimate` may do so in the middle, to make room
+    details_of(outcome("control")[0].observation)
     cell = Cell(CELLS["4 antennas, 12 blocks, TDL-C"], 6, seed=1)
     slots = cell.sent(cell.users[0], cell.dmrs((3, 10), (3,)), (cell.tone >= 36) & (cell.tone < 96))
     compilations.clear()
@@ -167,3 +168,11 @@ def test_fast_is_near_auto_in_white_noise(name):
     slots, _, error, _ = outcome(name)
     details = jaxmc.estimate_details(slots.observation, "fast")
     assert slots.nmse_db(details.estimate) < min(error + 3, slots.db(details.error_var) + 3)
+
+
+def test_a_slot_without_pilots_is_zero_and_has_no_measurements():
+    grid = outcome("control")[0].observation
+    mask = grid.pilots.any(axis=-1) & (np.arange(6) > 0)[:, None, None]
+    details = details_of(grid._replace(mask=mask))
+    assert details.findings[0] == ("empty",) and not details.estimate[0].any()
+    assert np.isnan(details.timing[0]).all() and np.isfinite(details.timing[1:]).all()

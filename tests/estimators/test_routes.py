@@ -76,6 +76,7 @@ def test_the_route_is_a_string_for_each_channel_and_details_still_pass_through_j
 
 
 def test_one_program_serves_both_calls_and_unknown_noise(compilations):
+    jax.clear_caches()  # or `estimate` may do so in the middle, to make room
     _, observation = jaxmc.simulate(KEY, Scenario(12, 20, 1, 120, 20), 1)
     observation = jax.tree.map(np.asarray, observation)
     jaxmc.estimate_details(observation._replace(noise_var=None))

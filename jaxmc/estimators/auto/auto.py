@@ -17,7 +17,7 @@ from jaxmc.estimators.base import Estimator, Names
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.readings.reading import Reading
-from jaxmc.estimators.readings.trial import reread
+from jaxmc.estimators.readings.trial import nearer, reread
 from jaxmc.estimators.setting import with_noise_flag
 from jaxmc.estimators.stages import at_hand, first_of, repeat, when
 from jaxmc.link.checks import is_traced
@@ -111,6 +111,9 @@ class Auto(Estimator):
 
     def _for_trial(self, groups: tuple[int, int]) -> "Auto":
         return replace(self, _on_trial=True, _groups=groups)
+
+    def _doubts(self, outputs: Outputs, geometry: Geometry) -> bool:
+        return super()._doubts(outputs, geometry) or nearer(outputs, geometry) is not None
 
     def _reviewed(
         self, observation: AnyObservation, geometry: Geometry, names: Names, outputs: Outputs

@@ -27,12 +27,14 @@ def wrong_noise(ratio: Any, error: Any, stated: Stated) -> Any:
 
 
 def _misfit(error: Any, level: Any, stated: Stated, other: Finding, shown: Any) -> Any:
-    lost = (level > limits.UNEXPLAINED) & (stated.known | (error > 0.5))
+    # Where nearly all was measured in known noise, nothing is lost for want of a model.
+    poor = level > limits.UNEXPLAINED
+    lost = poor & (error > 0.5 - stated.known * (0.5 - limits.RESOLVED))
     cases = {
         Finding.NOISE_OR_SCATTERING: lost & ~stated.known,
         Finding.UNEXPLAINED: lost & stated.known & (stated.noise_var < 1 - limits.UNEXPLAINED),
     }
-    return flags_of(cases | {other: shown & ~lost})
+    return flags_of(cases | {other: shown & ~poor})
 
 
 @stage

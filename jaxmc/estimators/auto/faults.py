@@ -234,12 +234,6 @@ def find_faults(
         # Each path is strong on other elements of a measured array, and so is what a fit misses.
         margin, uneven = 2 * margin, jnp.asarray(True)
     outliers = usable & (energy > level * local * (math.log(energy.size) + margin))
-    if isinstance(observation, Observation):
-        # Many outliers spoil the fit, and hide each other in its residual, but not in the values.
-        sizes = squared_modulus(values)
-        plain = _GEOMETRIC_TO_MEAN * jnp.exp(total(weights * jnp.log(sizes + level / 10)) / count)
-        large = sizes > plain * local * (math.log(energy.size) + margin / 3)
-        outliers |= usable & large & (energy > sizes / 4)
     outliers &= count_of(outliers) <= limits.MOST_OUTLIERS * count
     outliers &= ~_looks_like_a_path(observation, geometry)
 

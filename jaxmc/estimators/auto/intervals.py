@@ -20,7 +20,7 @@ _LEAST_TIED, _FEWEST_TIED = 0.02, 4
 _NEXT_LEVEL = 0.3  # of the limit. Two bits have a third, and what stands further out is an outlier.
 _JUNK = 1e-6  # the chance of a value that has nothing to do with the fit
 _DEVIATIONS = np.logspace(-3, 0, 31)  # of a part about its fit, over the limit
-_GUESSED = 0.2  # of the energy that is restored to clipped clusters, as simulated
+_GUESSED = 0.4  # of the energy that is restored to clipped clusters, as simulated
 _SCALE_DOUBT = (1 - 2 / np.pi) ** 2  # one bit shows no scale, and has this gain
 
 

@@ -377,7 +377,9 @@ class Routes(NamedTuple):
 def _delivered(
     found: Candidate, source: Array, setting: Setting, faults: Faults, geometry: Geometry
 ) -> tuple[Outputs, Array]:
-    doubt = faults.imputed.doubt + faults.imputed.guess * (source != Chosen.PATHS)
+    # A flexible model also takes the imputed values for measured ones, which flatters its error.
+    guess = faults.imputed.guess + found.error * (faults.imputed.guess > 0)
+    doubt = faults.imputed.doubt + guess * (source != Chosen.PATHS)
     outputs = deliver(found._replace(error=found.error + doubt), setting, geometry)
     if faults.padding.size:  # an antenna that is not there has no channel
         absent = jnp.broadcast_to(faults.padding, outputs.estimate.shape)

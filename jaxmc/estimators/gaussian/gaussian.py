@@ -46,9 +46,10 @@ from jaxmc.prox.linalg import adjoint, energy, mean_of, product, scaled, squared
 # A series whose blocks would fill less of their samples than this is better solved jointly.
 _LEAST_FILLED = 0.25
 # Shares of a stream's energy that the others can mimic, and of the power that lies late.
-_INSEPARABLE, _MOST_LATE = 0.98, 0.01
+INSEPARABLE, _MOST_LATE = 0.98, 0.01
 # A beam whose fit takes more of its pilots than this holds no channel of two symbols, but noise.
 _MOST_TAKEN = 0.7
+_ENOUGH_CELLS = 16  # of delay in a period, for a channel to leave some of them empty
 _Result = TypeVar("_Result")
 
 
@@ -296,7 +297,7 @@ def as_beams(inference: Inference, solver: Beamwise) -> Solution:
             * (signal / (wanted.mean(axis=(0, 1, 2)) + 1e-20))[None, None, None]
         )
         silent = (signal < missed).any() & (signal > 10 * missed).any() & geometry.tx._independent
-        separable = survey.overlap <= _INSEPARABLE
+        separable = survey.overlap <= INSEPARABLE
         findings = flags_of(
             {
                 Finding.INSEPARABLE: ~separable,
@@ -328,7 +329,8 @@ def as_beams(inference: Inference, solver: Beamwise) -> Solution:
         residual_var,
         unexplained,
         survey.late,
-        survey.floor > jnp.maximum(quick.MUCH, 4 * found.noise_var),
+        (survey.floor > jnp.maximum(quick.MUCH, 4 * found.noise_var))
+        & (survey.period * extent > _ENOUGH_CELLS),
         ~jnp.asarray(grid) | (moves & (2 * extent > own.shape[1])),
         inference.tally.expected.sum() / (samples.values.shape[2] * solver.space.looks),
         None,

@@ -15,12 +15,22 @@ from jaxmc.estimators.outputs import Outputs, Route
 from jaxmc.estimators.readings import beams, grids, interference, offsets, tones
 from jaxmc.estimators.readings.reading import Proposal, Reading, View, on_rows
 from jaxmc.estimators.stages import at_hand
+from jaxmc.link.geometry import Geometry
+from jaxmc.link.geometry.wavefront_detection import in_near_field
 from jaxmc.link.grid import is_grid
 
 # A reading must win by so many nats, and by this share of its evidence, which is approximate.
 _CLEARLY, _SHARE = 15.0, 0.02
 _MOST_ADOPTED, _REFINEMENTS = 3, 3
-_JUMPS_DB = -18.0  # about the NMSE that ignoring precoding groups leaves
+_CLEAR_DB = -18.0  # an NMSE. A poorer estimate has gained little from either reading.
+
+
+def nearer(outputs: Outputs, geometry: Geometry) -> Geometry | None:
+    """The link in the near field, if paths did not explain an estimate that shows it."""
+    repairs: Any = outputs.repairs
+    if repairs.route not in (Route.NETWORK, Route.POSTERIOR):
+        return None
+    return in_near_field(np.asarray(outputs.estimate), geometry)
 
 
 def reread(
@@ -76,6 +86,8 @@ def _proposals(view: View, numbered: bool) -> Iterator[Proposal]:
         return
     if wrong_beams := [*beams.conjugates(view)]:
         yield from wrong_beams
+    if (link := nearer(view.outputs, view.reading.geometry)) is not None:
+        yield Proposal(view.reading._replace(geometry=link).naming(Finding.NEAR_FIELD))
     if not view.paired and view.usable.any():
         yield from tones.breaks(view, numbered)
         yield from offsets.undeclared(view)
@@ -85,7 +97,10 @@ def _proposals(view: View, numbered: bool) -> Iterator[Proposal]:
 def _is_credible(view: View) -> bool:
     """A grid's evidence is taken in white noise, where groups gain by following an interferer."""
     found = view.outputs.findings
-    strong = found[Finding.INTERFERENCE.place] and view.outputs.predicted_nmse_db > _JUMPS_DB
+    strong = found[Finding.INTERFERENCE.place] and view.outputs.predicted_nmse_db > _CLEAR_DB
+    if Finding.INTERFERENCE in view.reading.findings and not view.reading.geometry.outer:
+        # On one subcarrier, an interferer among clusters is only one more cluster.
+        return bool(view.outputs.predicted_nmse_db < _CLEAR_DB)
     return not (found[Finding.MISMATCH.place] or (strong and view.reading.groups[0]))
 
 
@@ -123,6 +138,15 @@ def _as_given(view: View, like: Outputs, plain: Reading) -> Outputs:
         # Scattered phases hide the channel's own, which a user who did not declare them expects.
         if not have_a_mean(np.exp(1j * found.offsets.symbol_phases)):
             found = found._replace(predicted_nmse_db=np.float32(3), error_var=None)
+    if found.paths is not None and like.paths is not None:
+        # Paths in the near field have ranges, and fewer slots.
+        absent = dict.fromkeys(name for name, part in vars(like.paths).items() if part is None)
+        spare = max(len(like.paths.gains) - len(found.paths.gains), 0)
+        paths = jax.tree.map(
+            lambda x: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)),
+            found.paths._replace(**absent),
+        )
+        found = found._replace(paths=paths)
     found = found._replace(
         repairs=repairs._replace(figures=np.array(reading.figures)),
         findings=_with(found.findings, *reading.findings),

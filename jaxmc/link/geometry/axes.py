@@ -185,9 +185,12 @@ class Uniform(Axis):
         return -steps if receive else steps
 
     def correlate(self, values: Array, oversampling: int, receive: bool) -> Array:
-        return jnp.fft.fft(values, self.atoms(oversampling))
+        # XLA's FFT of one element can fail on the layout that it chose for it.
+        return jnp.fft.fft(values, self.atoms(oversampling)) if self.count > 1 else values + 0j
 
     def combine(self, gains: Array, oversampling: int, receive: bool) -> Array:
+        if self.count == 1:
+            return gains + 0j
         return jnp.fft.ifft(gains, norm="forward")[..., : self.count]
 
     def blur(self, energy: Array, oversampling: int, width: float, axis: int) -> Array:

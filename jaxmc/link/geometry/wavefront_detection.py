@@ -20,6 +20,17 @@ _FEWEST_ELEMENTS, _FEWEST_SUBCARRIERS, _MOST_VALUES = 32, 8, 2**22
 _WAVES, _WIDEST_BAND = 3, 0.3  # the bandwidth over the carrier
 # Bent waves must hold this many times the energy at the strongest, or leave this many times less.
 _STRONGER, _CLEANER = 2.2, 2.5
+_WORTH_A_LOOK = 1.3  # the same for one wave, which is quick to find
+
+
+def in_near_field(estimate: np.ndarray, geometry: Geometry) -> Geometry | None:
+    """The link with spherical waves at the ends that show them, if any does."""
+    ends = [shows_curvature(estimate, geometry, receive) for receive in (True, False)]
+    # Squint can pass for curvature.
+    if not any(ends) or bandwidth_shown(estimate, geometry):
+        return None
+    rx, tx = (x._in_near_field() if near else x for x, near in zip(geometry, ends, strict=True))
+    return link if (link := Geometry(rx, tx, outer=geometry.outer)).scannable else None
 
 
 def shows_curvature(estimate: np.ndarray, geometry: Geometry, receive: bool) -> bool:
@@ -28,13 +39,26 @@ def shows_curvature(estimate: np.ndarray, geometry: Geometry, receive: bool) -> 
     if array.near_field or (part := _slice(estimate, geometry, receive, False)) is None:
         return False
     lines = tuple(axis for axis in array._axes if isinstance(axis, Uniform))
-    return _bends(part, _chirps(Aperture(part.size, lines)).reshape(-1, *part.shape))[0]
+    masks = _chirps(Aperture(part.size, lines)).reshape(-1, *part.shape)
+    return _may_bend(part, masks) and _bends(part, masks)[0]
 
 
-def bandwidth_shown(estimate: np.ndarray, geometry: Geometry, receive: bool) -> float | None:
-    """The share of the carrier that the band would span, if one end shows squint."""
+def _may_bend(values: np.ndarray, masks: np.ndarray) -> bool:
+    if values.size * len(masks) * 4**values.ndim > _MOST_VALUES or not values.any():
+        return False
+    values = values / np.abs(values).max()
+    spectra = scipy.fft.fftn(values * masks, [4 * n for n in values.shape], range(1, masks.ndim))
+    peaks = np.abs(spectra).reshape(len(masks), -1).max(axis=1)
+    shares = (peaks / np.linalg.norm(values)) ** 2 / values.size
+    flat, bent = shares[0], shares.max()
+    return bool(bent > _WORTH_A_LOOK * flat or 1 - flat > _WORTH_A_LOOK * (1 - bent) + 0.01)
+
+
+def bandwidth_shown(estimate: np.ndarray, geometry: Geometry) -> float | None:
+    """The share of the carrier that the band would span, if the larger array shows squint."""
     if geometry.band is None or geometry.squints or geometry.band.count < _FEWEST_SUBCARRIERS:
         return None
+    receive = geometry.rx.elements >= geometry.tx.elements
     if (part := _slice(estimate, geometry, receive, True)) is None:
         return None
     # The phase that squint adds, for a phase step of 1 and a band as wide as the carrier.
