@@ -29,7 +29,7 @@ from jaxmc.link.pytree import TRACED, register_pytree
 # divergence is under this limit. Typical channels reach 0.8, and 5 of a site's 12 paths give 1.2.
 _CLEAR_GAIN_DB, _TYPICAL = 2.0, 0.85
 # Under this many times the noise, and under this NMSE, the pilots may resolve single paths.
-_NEAR_NOISE, _WELL_KNOWN = 2.0, 0.05
+_NEAR_NOISE, _WELL_KNOWN = 4.0, 0.05
 
 _UNEVEN = "interference", "noisy-antenna", "outliers", "lost-values", "unsent-symbol", "null-tones"
 _NOT_WHITE = flags_of({Finding(code): np.True_ for code in _UNEVEN})
