@@ -10,7 +10,7 @@ from jaxmc.api.batch import CheckedBatch
 from jaxmc.api.warnings import warn
 from jaxmc.estimators.paths.element_gains import Gains
 from jaxmc.estimators.paths.factors import gain_prior
-from jaxmc.estimators.paths.shared_gains import Evidence, evidence_of, own_gains, without_slope
+from jaxmc.estimators.paths.shared_gains import NormalEquations, equations_of, own_gains, without_slope
 from jaxmc.estimators.setting import Setting, prepare
 from jaxmc.link.geometry.arrays import AntennaArray, ArraySize
 from jaxmc.link.geometry.band import Band
@@ -51,9 +51,9 @@ def calibrate(
             len(channels),
         )
 
-    def evidence(channels: np.ndarray, gains: Gains) -> Evidence:
+    def equations(channels: np.ndarray, gains: Gains) -> NormalEquations:
         single = Gains(*(np.asarray(part, np.complex64) for part in gains))  # type: ignore[arg-type]
-        return over(channels, lambda setting: evidence_of(setting, geometry, single))
+        return over(channels, lambda setting: equations_of(setting, geometry, single))
 
     with jax.enable_x64(False):
         starts = [Gains(*(np.ones(array.elements) for array in geometry))]  # type: ignore[arg-type]
@@ -61,11 +61,11 @@ def calibrate(
             found = over(live[:_STARTING_CHANNELS], lambda s, p=phases: own_gains(s, geometry, p))  # type: ignore[misc]
             starts += [Gains(*pair) for pair in zip(*found, strict=True)]
         scores = [
-            np.log(evidence(live[-_JUDGING_CHANNELS:], s).residual_var).mean() for s in starts
+            np.log(equations(live[-_JUDGING_CHANNELS:], s).residual_var).mean() for s in starts
         ]
         gains, last = starts[int(np.nanargmin(scores))], np.inf
         for _ in range(_MOST_ROUNDS):
-            found = evidence(live, gains)
+            found = equations(live, gains)
             ends = [
                 _solved(*parts) for parts in zip(found.normal, found.target, gains, strict=True)
             ]

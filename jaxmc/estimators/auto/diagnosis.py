@@ -57,6 +57,11 @@ def suits_network(observation: AnyObservation, geometry: Geometry) -> bool:
     return isinstance(observation, Observation) and geometry.uniform and has_angles(geometry)
 
 
+def may_skip_search(observation: AnyObservation, geometry: Geometry) -> bool:
+    """Whether the network may stand alone. It knows nothing of how slowly users move."""
+    return suits_network(observation, geometry) and geometry.time is None
+
+
 def network_is_dear(geometry: Geometry) -> bool:
     """Whether it costs several full path searches, as it does between planes on a band."""
     return geometry.matrices > 1 and geometry.dimensions > 3
@@ -78,7 +83,7 @@ def diagnose(
     def searched() -> PathFit:
         return find_paths(setting, geometry, slots=slots)
 
-    if suits_network(observation, geometry):
+    if may_skip_search(observation, geometry):
         paths, peaks, coarse = coarse_paths(setting, geometry, slots)
         # Strong paths and then none at all: the rest is noise, whatever level was stated for it.
         strong, found = peaks > limits.STRONG_PATH, peaks > 0.7

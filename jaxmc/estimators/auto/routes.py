@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.estimators.auto import calibration, limits
 from jaxmc.estimators.auto.checks import has_few_modes, misfit_of, misfit_of_beams, wrong_noise
-from jaxmc.estimators.auto.diagnosis import Diagnosis, assess, diagnose, suits_network
+from jaxmc.estimators.auto.diagnosis import Diagnosis, assess, diagnose, may_skip_search, suits_network
 from jaxmc.estimators.auto.faults import Faults, find_faults, flagged, setting_without, unclipped
 from jaxmc.estimators.auto.gate import Network, consult, network_route
 from jaxmc.estimators.auto.result import (
@@ -90,7 +90,8 @@ class Routes(NamedTuple):
         return diagnose(self.observation, self.known, faults, self.geometry, wanted)
 
     def may_use_network(self, diagnosis: Diagnosis) -> Any:
-        return self._suits_network and diagnosis.coarse
+        may = self.with_network and may_skip_search(self.observation, self.geometry)
+        return may and diagnosis.coarse
 
     def by_network(self, diagnosis: Diagnosis) -> tuple[Result, Any]:
         """One run of the network, and whether it stands."""
@@ -186,7 +187,7 @@ class Routes(NamedTuple):
             own = _Rival(posterior, self._no_gains, held_out, np.int32(Chosen.POSTERIOR))
             # An alias explains the pilots as well as the truth. Only the posterior allows for it.
             sure = ~(clean | at_hand(setting.gaps).serious)
-            models, uneven = self._other_models(first, paths, sure)
+            models, uneven = self._other_models(first, paths, sure, sure & ~open_ended)
             out = own._replace(
                 candidate=posterior._replace(evidence=at_hand(posterior.error) - np.inf)
             )
@@ -222,7 +223,7 @@ class Routes(NamedTuple):
         return self._with_paths(when(clean & ~open_ended, alone, otherwise), described)
 
     def _other_models(
-        self, diagnosis: Diagnosis, paths: Candidate, sure: Any
+        self, diagnosis: Diagnosis, paths: Candidate, sure: Any, unique: Any
     ) -> tuple[list[tuple[Any, Callable[[], _Rival]]], Any]:
         """Each with whether to run it, and whether the arrays follow no beamspace."""
         setting, geometry = diagnosis.setting, self.geometry
@@ -237,7 +238,7 @@ class Routes(NamedTuple):
             return _Rival(*found, np.int32(Chosen.POSTERIOR))
 
         models = [
-            (sure, lambda: fitted(Chosen.PATHS, paths)),
+            (unique, lambda: fitted(Chosen.PATHS, paths)),
             (
                 sure & uneven,
                 lambda: fitted(

@@ -19,7 +19,7 @@ from jaxmc.prox.linalg import scaled
 _SLOPES_PER_BEAM = 32
 
 
-class Evidence(NamedTuple):
+class NormalEquations(NamedTuple):
     """For each end, the normal equations of its gains, in units of the residual's variance."""
 
     normal: Gains  # a diagonal on entries, and a matrix through beams
@@ -39,7 +39,7 @@ def own_gains(setting: Setting, geometry: Geometry, from_phases: Array) -> Gains
 
 
 @stage
-def evidence_of(setting: Setting, geometry: Geometry, gains: Gains) -> Evidence:
+def equations_of(setting: Setting, geometry: Geometry, gains: Gains) -> NormalEquations:
     values, sensing, _ = setting.problem
     fit = find_paths(
         behind(setting, as_factors(gains), geometry).blind(),
@@ -59,7 +59,7 @@ def evidence_of(setting: Setting, geometry: Geometry, gains: Gains) -> Evidence:
             normals.append(scaled(columns.T, weight))
         targets.append(scaled(end.adjoint(values), weight))
     normal, target = (Gains(rx, tx.conj()) for rx, tx in (normals, targets))
-    return Evidence(normal, target, fit.quality.residual_var / (1 - fit.quality.load))
+    return NormalEquations(normal, target, fit.quality.residual_var / (1 - fit.quality.load))
 
 
 def without_slope(gains: Any, side: Side, xp: Any = np) -> Any:
