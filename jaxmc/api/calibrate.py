@@ -10,7 +10,12 @@ from jaxmc.api.batch import CheckedBatch
 from jaxmc.api.warnings import warn
 from jaxmc.estimators.paths.element_gains import Gains
 from jaxmc.estimators.paths.factors import gain_prior
-from jaxmc.estimators.paths.shared_gains import NormalEquations, equations_of, own_gains, without_slope
+from jaxmc.estimators.paths.shared_gains import (
+    NormalEquations,
+    equations_of,
+    own_gains,
+    without_slope,
+)
 from jaxmc.estimators.setting import Setting, prepare
 from jaxmc.link.geometry.arrays import AntennaArray, ArraySize
 from jaxmc.link.geometry.band import Band

@@ -9,7 +9,13 @@ from jax import Array
 
 from jaxmc.estimators.auto import calibration, limits
 from jaxmc.estimators.auto.checks import has_few_modes, misfit_of, misfit_of_beams, wrong_noise
-from jaxmc.estimators.auto.diagnosis import Diagnosis, assess, diagnose, may_skip_search, suits_network
+from jaxmc.estimators.auto.diagnosis import (
+    Diagnosis,
+    assess,
+    diagnose,
+    may_skip_search,
+    suits_network,
+)
 from jaxmc.estimators.auto.faults import Faults, find_faults, flagged, setting_without, unclipped
 from jaxmc.estimators.auto.gate import Network, consult, network_route
 from jaxmc.estimators.auto.result import (
