@@ -150,8 +150,9 @@ def test_another_allocation_port_or_scrambling_compiles_nothing(compilations):
     cell = Cell(CELLS["4 antennas, 12 blocks, TDL-C"], 6, seed=1)
     slots = cell.sent(cell.users[0], cell.dmrs((3, 10), (3,)), (cell.tone >= 36) & (cell.tone < 96))
     compilations.clear()
-    assert slots.nmse_db(details_of(slots.observation).estimate) < -28
+    estimate = details_of(slots.observation).estimate
     assert not compilations
+    assert slots.nmse_db(estimate) < -28
 
 
 def test_a_slot_does_not_depend_on_its_batch():
