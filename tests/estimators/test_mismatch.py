@@ -158,6 +158,28 @@ def test_noise_stated_above_the_power_of_unexplained_pilots_is_not_taken_for_cha
     assert row["auto"] < 0.5 and row["verdict"] == "holds", row
 
 
+@pytest.mark.parametrize(("model", "most_db"), [("paths", -42), ("clustered", -30)])
+def test_clipping_at_a_high_snr_is_undone(model, most_db):
+    channels, seen = jaxmc.simulate(KEY, Scenario(16, 32, 3, 256, 40, model=model), 6)
+    values = np.asarray(seen.values)
+    clipped = seen._replace(values=values.real.clip(-1, 1) + 1j * values.imag.clip(-1, 1))
+    error, predicted, said, _ = outcome(channels, clipped)
+    assert error < most_db and predicted == pytest.approx(error, abs=4) and "clipped" in said
+
+
+def test_noise_stated_too_high_does_not_inflate_clipped_values():
+    row = robustness.trial(7020)
+    assert row["fault"] == "clipped" and row["stated_over_true"] > 8
+    assert row["auto"] < row["gaussian"] - 2 and row["verdict"] == "holds", row
+
+
+def test_a_reading_gains_nothing_by_fitting_outliers():
+    _, link, channels, observation = robustness.draw(7111)
+    *_, details = outcome(channels, observation, wideband=link.band, time_varying=True)
+    assert set(sum(details.findings, ())) <= {"outliers", "wrong-noise"}
+    assert setups.each_db(details.estimate, channels).max() < -25
+
+
 @pytest.mark.parametrize(("bits", "most_db"), [(1, -6), (2, -22), (3, -27)])
 def test_few_bits_are_intervals(bits, most_db):
     draws = jaxmc.simulate(KEY, Scenario(16, 32, 2, 160, 20, adc_bits=bits), 12)

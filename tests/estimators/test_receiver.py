@@ -8,6 +8,7 @@ import pytest
 from helpers import relative_error
 
 import jaxmc
+from benchmarks.common.setups import mean_db, normal
 from benchmarks.learned.posterior import CELLS, SYMBOL_S, details_of
 from benchmarks.slots.cases import CASES, Cell
 
@@ -177,3 +178,26 @@ def test_a_slot_without_pilots_is_zero_and_has_no_measurements():
     details = details_of(grid._replace(mask=mask))
     assert details.findings[0] == ("empty",) and not details.estimate[0].any()
     assert np.isnan(details.timing[0]).all() and np.isfinite(details.timing[1:]).all()
+
+
+def quiet_slots():
+    link = jaxmc.Scenario(4, paths=3, snr_db=40, blocks=12, streams=2, doppler=0.002)
+    return jaxmc.simulate(jax.random.key(7), link, 6)
+
+
+def test_holes_among_the_pilots_are_not_taken_for_late_paths():
+    channels, grid = quiet_slots()
+    details = details_of(
+        grid._replace(mask=np.asarray(grid.mask) & ~np.isin(np.arange(144), [30, 72]))
+    )
+    assert not any(details.findings)
+    error = mean_db(details.estimate, np.asarray(channels))
+    assert error < -45 and details.predicted_nmse_db.mean() == pytest.approx(error, abs=6)
+
+
+def test_outliers_far_over_the_noise_are_not_taken_for_channel():
+    (channels, grid), rng = quiet_slots(), np.random.default_rng(0)
+    shape = grid.received.shape
+    outliers = 7 * normal(rng, *shape) * (rng.random(shape) < 0.02)
+    details = details_of(grid._replace(received=grid.received + outliers))
+    assert named(details, "outliers") and mean_db(details.estimate, np.asarray(channels)) < -36

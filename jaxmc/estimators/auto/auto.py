@@ -34,6 +34,17 @@ def unfinished(result: Result) -> Any:
     return tied & ~intervals & (at_hand(result.outputs.predicted_nmse_db) > limits.EXACT_DB)
 
 
+def unsettled(result: Result) -> Any:
+    """Whether another fit of a converter's intervals would gain."""
+    intervals, last = at_hand(result.faults.intervals), result.faults.imputed
+    if not (is_traced(intervals) or intervals):
+        return intervals
+    moved, to_come, error_db = at_hand(
+        (last.moved, last.unsettled, result.outputs.predicted_nmse_db)
+    )
+    return intervals & ((moved == 0) | (to_come > limits.SETTLED * 10 ** (error_db / 10)))
+
+
 def quick_exits(routes: Routes, faults: Faults) -> tuple[Result, Any]:
     """A few paths, or the network if a rough fit shows scattering, and whether that stands."""
     diagnosis = routes.diagnosis(faults)
@@ -69,10 +80,15 @@ def best_result(routes: Routes) -> Result:
         def with_intervals() -> Faults:
             usable = ~flagged(faults, observation)
             usable = usable if observation.mask is None else usable & (observation.mask != 0)
-            found = imputed(observation, usable, faults.stand_ins, faults.limits.polar)
+            last = (
+                faults.stand_ins,
+                result.outputs.only(("noise_var", "predicted_nmse_db")),
+                faults.imputed,
+            )
+            found = imputed(observation, usable, *last, faults.limits.polar)
             return faults._replace(imputed=found, intervals=np.True_)  # type: ignore[arg-type]
 
-        again = unfinished(result) | (at_hand(faults.intervals) & (repairs < limits.IMPUTATIONS))
+        again = unfinished(result) | unsettled(result)
         more = when(again, with_intervals, lambda: faults)
         return again | at_hand(faults.new), (more.settled(), repairs + 1)
 

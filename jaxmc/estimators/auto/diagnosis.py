@@ -141,7 +141,9 @@ def _is_complete(quality: Quality, setting: Setting, geometry: Geometry) -> Arra
     """Whether all paths stand far above the noise, or faint ones would matter little."""
     at_noise = (quality.excess < limits.NOISE_LIKE) | (setting.noise_var < limits.NOMINAL_NOISE)
     strong = (quality.weakest > limits.STRONG_PATH) & at_noise
-    few = (quality.load < limits.FEW_PATHS) & (quality.error < limits.WELL_KNOWN) & setting.known
+    # Only a stated noise that the residual bears out limits what was missed.
+    borne_out = setting.known & (quality.excess > -limits.NOISE_LIKE)
+    few = (quality.load < limits.FEW_PATHS) & (quality.error < limits.WELL_KNOWN) & borne_out
     settled = few | (network_is_dear(geometry) & (quality.error < limits.WELL_KNOWN**2))
     complete = strong | (settled & (quality.excess < limits.CHANCE - 1))
     if is_large(geometry):

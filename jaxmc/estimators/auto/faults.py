@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimators.auto import limits
-from jaxmc.estimators.auto.intervals import Imputed, Limits, limits_of
+from jaxmc.estimators.auto.intervals import Imputed, Limits, has_own_mask, limits_of
 from jaxmc.estimators.auto.null_tones import odd_tones, to_the_end, zero_lines
 from jaxmc.estimators.findings import Finding, flags_of
 from jaxmc.estimators.setting import Setting, setting_of
@@ -105,7 +105,8 @@ def evident_faults(observation: AnyObservation, geometry: Geometry) -> Faults:
         tones &= tones.mean() <= limits.MOST_NULL
     nothing, unmarked = xp.zeros(shape, dtype), xp.zeros(shape, bool)
     no, zero = xp.zeros((), bool), xp.zeros((), nothing.real.dtype)
-    converter = Limits(tied & enough, polar), Imputed(nothing, zero, unmarked, no, zero, zero), no
+    none_yet = Imputed(nothing, zero, unmarked, no, no, nothing, zero, zero, zero, zero)
+    converter = Limits(tied & enough, polar), none_yet, no
     return Faults(unmarked, rows, columns, *converter, nothing, no, tones, padding)
 
 
@@ -149,15 +150,14 @@ def flagged(faults: Faults, observation: AnyObservation) -> Array:
     return found | _null(faults, observation) if faults.tones.size else found
 
 
-def _has_mask(observation: AnyObservation) -> bool:
-    return observation.mask is not None and observation.mask.shape == observation.values.shape
-
-
 def unclipped(observation: AnyObservation, faults: Faults) -> AnyObservation:
     """With the values that stand for a converter's intervals, if it has any."""
     if not (is_traced(faults.intervals) or faults.intervals):
         return observation
-    xp, (values, noise_var, *_) = namespace((observation, faults)), faults.imputed
+    xp, (values, noise_var, clipped, *_) = namespace((observation, faults)), faults.imputed
+    if has_own_mask(observation):
+        kept = (observation.mask != 0) & ~(clipped & faults.imputed.left_out)
+        observation = observation._replace(mask=kept)
     values = xp.where(faults.intervals, values, observation.values)
     return observation._replace(values=values, noise_var=observation.noise_var + noise_var)
 
@@ -165,7 +165,7 @@ def unclipped(observation: AnyObservation, faults: Faults) -> AnyObservation:
 def repaired(observation: AnyObservation, faults: Faults) -> AnyObservation:
     """Without its faults. Beams stay separable: a dead one is zeroed, and an outlier replaced."""
     observation = unclipped(observation, faults)
-    if _has_mask(observation):
+    if has_own_mask(observation):
         return observation._replace(mask=(observation.mask != 0) & ~flagged(faults, observation))
     values = jnp.where(flagged(faults, observation), faults.stand_ins, observation.values)
     beams = {}
@@ -270,7 +270,7 @@ def find_faults(
     outliers = (upheld | (outliers & enough)) & ~flagged(found, observation)
     found = found._replace(outliers=outliers)
     new = count_of(flagged(found, observation) & usable) > 0
-    if not _has_mask(observation):
+    if not has_own_mask(observation):
         moved = squared_modulus(scaled(stand_ins - known.stand_ins, unit))
         new |= total(jnp.where(outliers, moved, 0)) > level * count_of(outliers)
     return found._replace(stand_ins=stand_ins, new=new)

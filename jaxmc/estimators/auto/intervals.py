@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import stage
 from jaxmc.link.observation import AnyObservation
 from jaxmc.prox.linalg import largest, scaled, squared_modulus, total
@@ -20,7 +21,8 @@ _LEAST_TIED, _FEWEST_TIED = 0.02, 4
 _NEXT_LEVEL = 0.3  # of the limit. Two bits have a third, and what stands further out is an outlier.
 _JUNK = 1e-6  # the chance of a value that has nothing to do with the fit
 _DEVIATIONS = np.logspace(-3, 0, 31)  # of a part about its fit, over the limit
-_GUESSED = 0.4  # of the energy that is restored to clipped clusters, as simulated
+_GUESSED = 0.12  # the NMSE of clipped clusters over the share that was clipped, as simulated
+_RATES = 0.4, 0.8
 _SCALE_DOUBT = (1 - 2 / np.pi) ** 2  # one bit shows no scale, and has this gain
 
 
@@ -50,13 +52,30 @@ class Imputed(NamedTuple):
     noise_var: Array  # that they have beyond the noise itself
     clipped: Array  # True at the values that met the limit, unless all are quantised
     quantised: Array
+    left_out: Array  # whether the next fit must do without the clipped values
+    fit: Array  # the values that they were drawn towards
+    moved: Array  # the share of its energy by which that differs from the one before, if any
+    unsettled: Array  # and by which the next one will still differ from the last
     doubt: Array  # an NMSE that no fit shows
     guess: Array  # and one more if the model is flexible, since it follows what was imputed
 
+    def widened(self, error: Array, flexible: Array | bool) -> Array:
+        """The NMSE of a fit that took these values for measured ones, from its own prediction."""
+        doubt = self.doubt + self.unsettled + flexible * (self.guess - error).clip(0)
+        return error + jnp.minimum(doubt, 1 - error).clip(0)
+
 
 @stage
-def imputed(observation: AnyObservation, usable: Array, expected: Array, polar: Array) -> Imputed:
-    observation, expected = jax.lax.stop_gradient((observation, expected))
+def imputed(
+    observation: AnyObservation,
+    usable: Array,
+    expected: Array,
+    figures: Outputs,
+    last: Imputed,
+    polar: Array,
+) -> Imputed:
+    """From the values that a fit to the `last` ones expected, with its noise and its error."""
+    observation, expected, figures = jax.lax.stop_gradient((observation, expected, figures))
     values = jnp.where(usable, observation.values, 0).astype(expected.dtype)
     # A limit on the modulus is one on the real part, seen from each value's own phase.
     turn = jnp.where(polar, jnp.exp(1j * jnp.angle(values)), 1)
@@ -80,7 +99,11 @@ def imputed(observation: AnyObservation, usable: Array, expected: Array, polar: 
 
     deviations = jnp.asarray(_DEVIATIONS, seen.dtype)
     likelihoods = jax.lax.map(lambda x: total(weights * jnp.log(chances(x)[0])), deviations)
-    stated = jnp.sqrt(observation.noise_var.mean() / 2).astype(seen.dtype) / limit
+    # A fit hides some of the noise, which the stated variance restores unless the fit overruled it.
+    noise_var = jnp.minimum(observation.noise_var.mean(), figures.noise_var - last.noise_var).clip(
+        0
+    )
+    stated = jnp.sqrt(noise_var / 2).astype(seen.dtype) / limit
     deviation = jnp.maximum(deviations[jnp.argmax(likelihoods)], stated * (stated < 1))
     chance, a, b = chances(deviation)
     slope = (_density(a) - _density(b)) / chance
@@ -91,15 +114,34 @@ def imputed(observation: AnyObservation, usable: Array, expected: Array, polar: 
     parts = limit * (fit + deviation * slope / information)
     found = scaled(jax.lax.complex(*parts) * turn, weights[0])
     clipped = at_limit.any(axis=0) & ~quantised
-    added = total(squared_modulus(scaled(found - values, clipped / limit))) / total(seen**2)
+    guess = _GUESSED * total(weights * at_limit) * ~quantised / count
+    first = total(squared_modulus(scaled(last.fit, 1 / limit))) == 0
+    step_taken = squared_modulus(scaled(expected - last.fit, weights[0] / limit))
+    moved = ~first * total(step_taken) / (total(weights * fit**2) + 1e-30)
+    # The steps shrink as a geometric series.
+    rate = jnp.sqrt(moved / jnp.where(last.moved > 0, last.moved, 1)).clip(*_RATES)
+    # A fit to the values as they came has followed the limit, and would confirm itself for long.
+    left_out = first & ~quantised & has_own_mask(observation)
+    # The clipped values cannot leave a fit worse than it was without them.
+    without = jnp.where(last.left_out, 10 ** (figures.predicted_nmse_db / 10), last.guess)
+    guess = jnp.minimum(guess, without) if has_own_mask(observation) else guess
     return Imputed(
-        found,
-        2 * squared_modulus(limit * deviation) * (1 / information - 1),
+        jnp.where(left_out, values, found),
+        2 * squared_modulus(limit * deviation) * (1 / information - 1) * ~left_out,
         clipped,
         quantised,
+        left_out,
+        expected,
+        moved,
+        moved * (rate**2 / (1 - rate)) ** 2,
         (_SCALE_DOUBT * (step > 1.5)).astype(seen.dtype),
-        _GUESSED * added,
+        guess,
     )
+
+
+def has_own_mask(observation: AnyObservation) -> bool:
+    """Whether each value can be left out on its own."""
+    return observation.mask is not None and observation.mask.shape == observation.values.shape
 
 
 def _below(x: Array) -> Array:

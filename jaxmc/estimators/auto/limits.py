@@ -67,8 +67,10 @@ MOST_NULL = 0.6
 FEWEST_VALUES = 24
 # Each repair uncovers smaller faults. Through beams it also improves the values that stand in.
 MOST_REPAIRS = 6
-# Fits of a converter's intervals. Under this NMSE in dB, ties are a noiseless channel's own.
-IMPUTATIONS, EXACT_DB = 4, -45.0
+# Under this NMSE in dB, values that tie are a noiseless channel's own, and no converter's.
+EXACT_DB = -45.0
+# The share of the error under which another fit of a converter's intervals gains nothing.
+SETTLED = 0.1
 # The noise that is found, over the stated one, beyond which that was wrong.
 WRONG_NOISE = 0.3, 3.2
 # Scattering passes for noise in an estimate that is poorer than this, in dB.

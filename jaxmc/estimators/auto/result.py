@@ -65,6 +65,14 @@ def most_evident(*results: Result) -> Result:
     )
 
 
+def less_sure(result: Result) -> Result:
+    """With the error that a converter's intervals add to a flexible model's own."""
+    error = result.faults.imputed.widened(10 ** (result.outputs.predicted_nmse_db / 10), True)
+    verdict = Verdict(jnp.int32(0), jnp.ones_like(error), error)
+    judged = _outputs_as_judged(result.outputs.only(FIGURES), verdict)
+    return result._replace(outputs=result.outputs._replace(**judged))
+
+
 @stage
 def _weighed(each: list[Outputs], evidence: list[Array]) -> Verdict:
     errors = [10 ** (outputs.predicted_nmse_db / 10) for outputs in each]

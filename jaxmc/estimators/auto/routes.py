@@ -23,6 +23,7 @@ from jaxmc.estimators.auto.result import (
     Chosen,
     Result,
     as_judged,
+    less_sure,
     most_evident,
     source_kept,
 )
@@ -266,12 +267,13 @@ class Routes(NamedTuple):
         outputs = solver.tracked(own.outputs)
         if self.with_paths:
             outputs = outputs._replace(paths=no_paths(outputs.noise_var, geometry))
-        own = own._replace(outputs=outputs)
+        plainly = own._replace(outputs=outputs)
 
-        def with_stand_ins() -> Faults:
-            return own.faults._replace(stand_ins=_expected(outputs.estimate, self.observation))
+        def with_intervals() -> Result:
+            stand_ins = _expected(outputs.estimate, self.observation)
+            return less_sure(plainly._replace(faults=plainly.faults._replace(stand_ins=stand_ins)))
 
-        own = own._replace(faults=when(faults.limits.tied, with_stand_ins, lambda: own.faults))
+        own = when(faults.limits.tied, with_intervals, lambda: plainly)
 
         def by_paths() -> tuple[Result, Any]:
             diagnosis = self.diagnosis(own.faults, search=True)
@@ -384,10 +386,8 @@ class Routes(NamedTuple):
 def _delivered(
     found: Candidate, source: Array, setting: Setting, faults: Faults, geometry: Geometry
 ) -> tuple[Outputs, Array]:
-    # A flexible model also takes the imputed values for measured ones, which flatters its error.
-    guess = faults.imputed.guess + found.error * (faults.imputed.guess > 0)
-    doubt = faults.imputed.doubt + guess * (source != Chosen.PATHS)
-    outputs = deliver(found._replace(error=found.error + doubt), setting, geometry)
+    widened = faults.imputed.widened(found.error, source != Chosen.PATHS)
+    outputs = deliver(found._replace(error=widened), setting, geometry)
     if faults.padding.size:  # an antenna that is not there has no channel
         absent = jnp.broadcast_to(faults.padding, outputs.estimate.shape)
         outputs = outputs._replace(estimate=jnp.where(absent, 0, outputs.estimate))

@@ -51,19 +51,21 @@ def _last_pass(
     def attempt(state: tuple[Noise, Any, Any]) -> tuple[Any, ...]:
         noise, passes, first = state
         beams = _under(noise, weights, heard, groups, geometry, plan)
-        following, new, white = reweighted(noise, beams.fit, heard, geometry)
+
+        def shared_fit(noise: Noise) -> Explained | None:
+            # A beam with a spectrum of its own takes a fault for channel. One for all cannot.
+            return by_beams(None, heard, noise, groups, geometry, plan=plan).fit
+
+        drowned = at_hand(beams.drowned) & ~at_hand(noise.coloured)
+        fit = when(drowned, lambda: shared_fit(noise), lambda: beams.fit)
+        following, new, white = reweighted(noise, fit, heard, geometry)
         # Values that were not yet left out have spoilt the first residual.
         new, white = at_hand((new, white))
         stale = ~white | at_hand(beams.drowned) | (new & at_hand(noise.learned))
         recolour = stale & ~(new & (passes == 0))
 
         def recoloured() -> Noise:
-            # A beam with a spectrum of its own takes an interferer for channel. One for all cannot.
-            fit = when(
-                noise.coloured,
-                lambda: beams.fit,
-                lambda: by_beams(None, heard, following, groups, geometry, plan=plan).fit,
-            )
+            fit = when(noise.coloured, lambda: beams.fit, lambda: shared_fit(following))
             return with_covariance(following, fit, heard, geometry)
 
         more = when(recolour, recoloured, lambda: following)

@@ -109,7 +109,20 @@ def _repairs(view: View) -> Any:
 
 
 def _evidence(view: View) -> float:
-    return float(_repairs(view).evidence) - view.reading.price
+    return float(_repairs(view).evidence) + _of_outliers(view) - view.reading.price
+
+
+def _of_outliers(view: View) -> float:
+    """The evidence for a power of their own. A model's own evidence covers only the other values."""
+    observation = view.reading.observation
+    if is_grid(observation) or not np.any(outliers := _repairs(view).outliers):
+        return 0.0
+    observed = np.broadcast_to(observation.mask is None or observation.mask != 0, outliers.shape)
+    energy = np.abs(np.asarray(observation.values, complex)[observed]) ** 2
+    parts = (energy[which] for which in (outliers[observed], ~outliers[observed]))
+    return sum(
+        x.size * np.log(x.size / energy.size * energy.mean() / x.mean()) for x in parts if x.any()
+    )
 
 
 def _with(flags: np.ndarray, *findings: Finding) -> np.ndarray:

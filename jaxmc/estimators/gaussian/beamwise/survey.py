@@ -16,6 +16,7 @@ from jaxmc.estimators.gaussian.beamwise.synchronisation import (
 )
 from jaxmc.link.coverage import first_alias, unaliased_doppler
 from jaxmc.link.geometry import Geometry
+from jaxmc.link.grid import BLOCK
 from jaxmc.prox.linalg import adjoint, eigh, product, scaled, squared_modulus, total
 
 # The share of a window of delays that lies before the receiver's timing.
@@ -67,7 +68,9 @@ def survey_of(samples: Samples, geometry: Geometry, grid: bool) -> Survey:
         steady = zero + 1, zero, zero, jnp.zeros((1, 2), int)
         sync = Synchronisation(zero, zero, (looks > 1)[None], level[None], *steady)
     start = _quiet_start(level, period, lobe)
-    first, last, *rest = _delays_shown(samples, level, start, period, looks, lobe)
+    first, last, *rest = _delays_shown(
+        samples, level, start, period, looks, lobe, _holes(pilots, supports)
+    )
     if grid:  # whose receiver is synchronised, even where noise hides every path
         first, last = jnp.minimum(first, 0), jnp.maximum(last, 0)
     else:
@@ -90,6 +93,14 @@ def _ambiguity(pilots: Array) -> tuple[Array, Array]:
     return first_alias(likest / (likest[0] + 1e-30)), 1 - eigh(pairs.sum(axis=0))[0][0]
 
 
+def _holes(pilots: Array, supports: Supports) -> Array:
+    """The share of a stream's pilots that are missing, as those a block further on show."""
+    sent, tones = pilots != 0, jnp.arange(BLOCK, pilots.shape[1])[None, :, None]
+    within = (tones - BLOCK >= supports.starts[:, None]) & (tones < supports.stops[:, None])
+    missing = within & (sent[:, BLOCK:] != sent[:, : max(pilots.shape[1] - BLOCK, 0)])
+    return missing.sum() / (2 * sent.sum()).clip(1).astype(pilots.real.dtype)
+
+
 def _quiet_start(level: Array, period: Array, lobe: Array) -> Array:
     """A period starts a little before the receiver's timing, and earlier if paths arrive there."""
     shares = jnp.asarray(np.linspace(EARLY, _EARLIEST, 8), level.dtype)
@@ -100,7 +111,13 @@ def _quiet_start(level: Array, period: Array, lobe: Array) -> Array:
 
 
 def _delays_shown(
-    samples: Samples, level: Array, start: Array, period: Array, symbols: Array, lobe: Array
+    samples: Samples,
+    level: Array,
+    start: Array,
+    period: Array,
+    symbols: Array,
+    lobe: Array,
+    holes: Array,
 ) -> tuple[Array, ...]:
     """The first and the last, which are 1 and -1 if there are none; the floor; the late power."""
     count = len(level)
@@ -118,7 +135,8 @@ def _delays_shown(
     shown = inside & (level > floor * quantile(_DETECTED))
 
     # Delays that fill the period raise the floor itself, which only a stated noise can show.
-    noise = jnp.where(samples.known, jnp.minimum(10 * samples.noise_var, floor), floor)
+    # Each pilot that is missing raises it too.
+    noise = jnp.where(samples.known, jnp.minimum(10 * (samples.noise_var + holes), floor), floor)
     signal = jnp.where(inside & (level > noise * quantile(_DETECTED)), level - noise, 0)
     since = delays - start - EARLY * period
     early_enough = jnp.maximum(_LATE * period, 0.75 * _LATE * period + lobe)
