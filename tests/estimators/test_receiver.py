@@ -10,6 +10,7 @@ from helpers import relative_error
 import jaxmc
 from benchmarks.common.setups import mean_db, normal
 from benchmarks.learned.posterior import CELLS, SYMBOL_S, details_of
+from benchmarks.slots import cases
 from benchmarks.slots.cases import CASES, Cell
 
 pytestmark = pytest.mark.slow
@@ -201,3 +202,18 @@ def test_outliers_far_over_the_noise_are_not_taken_for_channel():
     outliers = 7 * normal(rng, *shape) * (rng.random(shape) < 0.02)
     details = details_of(grid._replace(received=grid.received + outliers))
     assert named(details, "outliers") and mean_db(details.estimate, np.asarray(channels)) < -36
+
+
+@pytest.mark.parametrize(
+    ("cell", "snr_db", "name", "most_db"),
+    [
+        ("8 antennas, 6 blocks, TDL-B", 35, "interferer_20_db", -23),
+        ("4 antennas, 12 blocks, TDL-C", 37, "fft_order", -44),
+        ("4 antennas, 12 blocks, TDL-C", 37, "precoder_every_2_blocks", -40),
+        ("4 antennas, 12 blocks, TDL-C", 5, "pilot_symbol_not_sent", -17),
+    ],
+)
+def test_faults_are_corrected_at_other_snrs(monkeypatch, cell, snr_db, name, most_db):
+    monkeypatch.setattr(cases, "NOISE_VAR", 10 ** (-snr_db / 10))
+    slots = CASES[name](Cell(CELLS[cell], 6))
+    assert slots.nmse_db(details_of(slots.observation).estimate) < most_db

@@ -11,7 +11,7 @@ from jaxmc.link.grid import BLOCK
 
 _GROUPS = 2 * BLOCK, 4 * BLOCK  # TS 38.214, 5.1.2.3
 _REACH = 3  # subcarriers to each side of a break, over which an estimate smears it
-_ROUGHER = 2.0
+_ROUGHER, BLURRED_DB = 2.0, -10.0
 
 
 def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
@@ -20,7 +20,6 @@ def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
     if view.outputs.findings[Finding.MISMATCH.place]:
         observation = reading.observation._replace(values=reading.observation.values.conj())
         yield Proposal(reading._replace(observation=observation).naming(Finding.CONJUGATED_GRID))
-        return
     if band.rows is not None or reading.groups[0] == _GROUPS[0] or band.count < 2 * BLOCK:
         return
     middle, edges = band.count - band.count // 2, np.arange(BLOCK, band.count - _REACH, BLOCK)
@@ -34,7 +33,10 @@ def of_grid(view: View, numbered: bool) -> Iterator[Proposal]:
     rough = np.where(
         shown, steps / np.sqrt(inside * np.median(inside[shown]) + 1e-300) / _ROUGHER, 1
     )
-    if not (numbered or reading.shift) and steps[0] > 0 and (steps[1] > steps[0] or rough[1] > 1):
+    # A break that was taken for strong noise leaves an estimate too smooth to show it.
+    blurred = view.outputs.findings.any() and view.outputs.predicted_nmse_db > BLURRED_DB
+    broken = blurred or steps[1] > steps[0] or rough[1] > 1
+    if broken and steps[0] > 0 and not (numbered or reading.shift):
         yield Proposal(in_fft_order(reading))
     ways = [
         (np.log(rough[2:][edges % size == start]).sum(), size, start)

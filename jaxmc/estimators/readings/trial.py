@@ -96,12 +96,14 @@ def _proposals(view: View, numbered: bool) -> Iterator[Proposal]:
 
 def _is_credible(view: View) -> bool:
     """A grid's evidence is taken in white noise, where groups gain by following an interferer."""
-    found = view.outputs.findings
-    strong = found[Finding.INTERFERENCE.place] and view.outputs.predicted_nmse_db > _CLEAR_DB
+    found, error_db = view.outputs.findings, view.outputs.predicted_nmse_db
+    coloured = found[Finding.INTERFERENCE.place] or found[Finding.NOISY_ANTENNA.place]
     if Finding.INTERFERENCE in view.reading.findings and not view.reading.geometry.outer:
         # On one subcarrier, an interferer among clusters is only one more cluster.
-        return bool(view.outputs.predicted_nmse_db < _CLEAR_DB)
-    return not (found[Finding.MISMATCH.place] or (strong and view.reading.groups[0]))
+        return bool(error_db < _CLEAR_DB)
+    rolled = view.reading.shift and is_grid(view.reading.observation)
+    most_db = _CLEAR_DB if view.reading.groups[0] else grids.BLURRED_DB if rolled else np.inf
+    return not (found[Finding.MISMATCH.place] or (coloured and error_db > most_db))
 
 
 def _repairs(view: View) -> Any:
@@ -113,7 +115,7 @@ def _evidence(view: View) -> float:
 
 
 def _of_outliers(view: View) -> float:
-    """The evidence for a power of their own. A model's own evidence covers only the other values."""
+    """The evidence for a power of their own, since a model's covers only the other values."""
     observation = view.reading.observation
     if is_grid(observation) or not np.any(outliers := _repairs(view).outliers):
         return 0.0

@@ -157,7 +157,9 @@ def conditioned(
     at_pilots = product(waves.at_pilots[None], gains.reshape(*gains.shape[:2], -1))
     drawn = product(responses[None], at_pilots.reshape(len(gains), symbols, draws, -1).mT)
     terms = spectrum, noise_var, whole, drawn.reshape(len(gains), -1, draws), pattern, waves
-    solutions, levels, spread = _apart(*terms) if whiteners is None else _coupled(*terms, whiteners)
+    solutions, fitted, levels, spread = _apart(*terms)
+    if whiteners is not None:
+        solutions, levels, spread = _coupled(*terms, whiteners, (solutions, fitted))
     images = jax.vmap(_correlate, (0, None, None))(solutions, responses, waves)
     means = scaled(images, spectrum[:, :, None])
     means, errors = means[:, :, :-draws], means[:, :, -draws:] - gains
@@ -178,20 +180,21 @@ def _spread(whitener: Array, level: Array) -> Array:
 
 def _apart(
     spectrum: Array, noise_var: Array, whole: Array, drawn: Array, pattern: Pattern, waves: Waves
-) -> tuple[Array, Array, Array]:
-    """K^-1 values in white noise, of the blocks and the draws; each beam's noise; log det K."""
+) -> tuple[Array, Array, Array, Array]:
+    """In white noise: K^-1 values of the blocks and draws; their fit; each noise; log det K."""
 
     def of_beam(spectrum: Array, values: Array, drawn: Array, noise: Array) -> tuple[Array, ...]:
         whitener, level = _whitener(spectrum, noise_var, pattern.responses, waves, 1)
         targets = jnp.hstack([values, drawn + scaled(noise, jnp.sqrt(level))])
         spread = pattern.heard * jnp.log(level) + _spread(whitener, level)
-        return product(adjoint(whitener), product(whitener, targets)), level, spread
+        solutions = product(adjoint(whitener), product(whitener, targets))
+        return solutions, targets - scaled(solutions, level), level, spread
 
     noise = fixed_signs(2, drawn.shape, drawn)
-    solutions, levels, spread = _each_beam(
+    solutions, fitted, levels, spread = _each_beam(
         of_beam, spectrum, pattern.projected(whole), drawn, noise
     )
-    return solutions, levels, spread.sum()
+    return solutions, fitted, levels, spread.sum()
 
 
 def _coupled(
@@ -202,11 +205,13 @@ def _coupled(
     pattern: Pattern,
     waves: Waves,
     whiteners: Array,
+    apart: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
     """The same in noise with a covariance of its own on each subcarrier.
 
     Conjugate gradients solve for the channel at the pilots, x = S z, preconditioned by each beam's
-    own solve. They carry z beside x, and so never invert S (Derber and Rosati, 1989).
+    own solve. They carry z beside x, and so never invert S (Derber and Rosati, 1989). They converge
+    slowly in an interferer's directions, so they start from the solution in the mean covariance.
     """
     used = (pattern.pilots != 0).any(axis=2).astype(noise_var.dtype)
     whiteners = scaled(whiteners[None], used[..., None, None] * jax.lax.rsqrt(noise_var))
@@ -241,7 +246,7 @@ def _coupled(
     drawn = weighed(drawn) + pattern.projected(product(adjoint(whiteners), noise))
     left = jnp.concatenate([pattern.projected(product(precision, whole)), drawn], axis=2)
     zero = jnp.zeros_like(left)
-    start: Any = zero, left, zero, zero, inner(zero, zero) + 1
+    start: Any = apart[0], left - apart[0] - weighed(apart[1]), zero, zero, inner(zero, zero) + 1
     solutions = jax.lax.scan(step, start, length=_STEPS)[0][0]
     spread = spread.sum() + len(levels) * pattern.heard * jnp.log(noise_var)
     return solutions, jnp.full_like(levels, noise_var), spread
