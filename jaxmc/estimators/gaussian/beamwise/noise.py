@@ -185,9 +185,9 @@ def reweighted(
     best = (count * match.max(axis=0, keepdims=True)).sum(axis=1)
     unsent = (count.sum(axis=1) * louder > price) & ((count * match).sum(axis=1) < _ABSENT * best)
     # A symbol of noise alone could pass for a fade, but no fade is so deep on all antennas at once.
-    heard = used.sum(axis=1) * live + 1e-9
-    signal = (totals(squared_modulus(values) * used[..., None], (1, 2)) / heard - least).clip(0)
-    at_most = signal + 2 * least / jnp.sqrt(heard)
+    sizes = used.sum(axis=1) * live + 1e-9
+    signal = (totals(squared_modulus(values) * used[..., None], (1, 2)) / sizes - least).clip(0)
+    at_most = signal + 2 * least / jnp.sqrt(sizes)
     unsent |= (signal < least) & (_NO_FADE * at_most < signal.max() * jnp.sqrt(live))
     lost = evident.lost | (used & (_spread_out(absent, tones) | unsent[:, None]))
 
