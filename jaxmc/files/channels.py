@@ -60,8 +60,8 @@ def read_channels(
         return ChannelSet(
             channels.reshape(-1, *channels.shape[-2 - len(request.outer_axes) :]),
             [printable(note) for note in found.notes],
-            selection.array_shape(contents, variable, "rx", channels.shape[-2]),
-            selection.array_shape(contents, variable, "tx", channels.shape[-1]),
+            selection.stated_shape(contents, variable, "rx", channels.shape[-2]),
+            selection.stated_shape(contents, variable, "tx", channels.shape[-1]),
         )
 
 

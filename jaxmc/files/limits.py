@@ -36,7 +36,7 @@ def check_antennas(rx: int, tx: int, remedy: str) -> None:
         )
 
 
-def check_pilots(shape: Sequence[int], pilots: int) -> None:
+def check_sparsity(shape: Sequence[int], pilots: int) -> None:
     """A few pilots can describe vast channels, which take minutes to estimate as nearly zero."""
     if math.prod(shape) > MAX_ENTRIES_A_PILOT * pilots:
         raise FileError(

@@ -12,7 +12,7 @@ from jaxmc.files.cells import printable
 from jaxmc.files.errors import FileError, FilePath, naming
 from jaxmc.files.formats import open_contents
 from jaxmc.files.layout import Layout, Matrices, Request, Shape, request_of
-from jaxmc.files.limits import check_pilots
+from jaxmc.files.limits import check_sparsity
 from jaxmc.files.masks import observed_entries
 from jaxmc.files.noise import noise_covariance, noise_variance
 from jaxmc.files.variables import Contents, complex_type, unusable
@@ -136,8 +136,8 @@ def read_measurement(
             observation._replace(noise_var=noise),
             [printable(line) for line in (*found.notes, note)],
             found.layout,
-            selection.array_shape(contents, found.stored, "rx", rx),
-            selection.array_shape(contents, found.stored, "tx", tx),
+            selection.stated_shape(contents, found.stored, "rx", rx),
+            selection.stated_shape(contents, found.stored, "tx", tx),
             through,
             _true_channel(contents, found, (*found.values.shape[:-2], rx, tx)),
             found.band,
@@ -161,7 +161,7 @@ def _of_matrices(
         if through.paired:
             values, mask = values[..., 0, :], mask[..., 0, :]
         observation = BeamObservation(values, mask=mask, **through._asdict())
-    check_pilots(channel_shape(observation), int(np.count_nonzero(mask)))
+    check_sparsity(channel_shape(observation), int(np.count_nonzero(mask)))
     return found, observation, through
 
 

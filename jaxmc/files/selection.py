@@ -116,7 +116,7 @@ def _is_frequency(variable: Variable, values: Variable) -> bool:
     )
 
 
-def array_shape(contents: Contents, owner: Variable, end: str, antennas: int) -> ArraySize | None:
+def stated_shape(contents: Contents, owner: Variable, end: str, antennas: int) -> ArraySize | None:
     """The file's `rx_shape` or `tx_shape`: (count,) for a line, (rows, columns) for a plane.
 
     With `rx_polarizations`, `rx_spacing` and `rx_order` beside it, it is an `AntennaArray`.

@@ -19,7 +19,7 @@ from jaxmc.link.geometry.manifolds import Manifold
 from jaxmc.link.observation import BeamObservation, through_beams
 from jaxmc.prox.linalg import adjoint, product, scaled
 from jaxmc.simulation.channels import complex_normal
-from jaxmc.simulation.pilots import noise_variance, realization_keys
+from jaxmc.simulation.pilots import realization_keys, variance_at
 
 CODEBOOKS = ("dft", "random", "switch")
 _MOST_BEAMS, _MOST_BITS, _MOST_WEIGHTS = 2**16, 24, 2**26
@@ -95,7 +95,7 @@ def observe_through(
 ) -> BeamObservation:
     """One channel, or band, through `beams`, whose values are ignored."""
     clean = through_beams(channel, beams)
-    noise_var = noise_variance(snr_db, channel)
+    noise_var = variance_at(snr_db, channel)
     if beams.noise_before_combining and beams.combiner is not None:
         noise = complex_normal(key, (*channel.shape[:-1], clean.shape[-1]))
         combiner = jnp.broadcast_to(beams.combiner, (*noise.shape[:-1], beams.combiner.shape[-1]))

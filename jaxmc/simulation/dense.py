@@ -11,7 +11,7 @@ from jaxmc.link.checks import check_choice, check_snr, whole_number
 from jaxmc.link.dense import DenseObservation, DensePilots
 from jaxmc.prox.linalg import adjoint, eigh, product, scaled, squared_modulus
 from jaxmc.simulation.channels import complex_normal
-from jaxmc.simulation.pilots import noise_variance, realization_keys
+from jaxmc.simulation.pilots import realization_keys, variance_at
 
 ALPHABETS = {"binary": (0, 1), "phase": (1, -1, 1j, -1j)}
 MOST_DENSE_PILOTS, _MOST_ELEMENTS = 8192, 4096
@@ -59,7 +59,7 @@ def observe_dense(
         raise ValueError(f"The pilots are for {sides} channels, not for {channels.shape}.")
     check_snr(snr_db)
     flat = channels.reshape(-1, *sides)
-    noise_var = noise_variance(snr_db, pilots.eigenvalues)
+    noise_var = variance_at(snr_db, pilots.eigenvalues)
 
     def one(key: Array, channel: Array) -> Array:
         noise = complex_normal(key, pilots.eigenvalues.shape)

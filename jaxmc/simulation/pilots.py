@@ -28,7 +28,7 @@ def realization_keys(key: Array, first: ArrayLike, count: int) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
 
-def noise_variance(snr_db: ArrayLike, like: Array) -> Array:
+def variance_at(snr_db: ArrayLike, like: Array) -> Array:
     return 10 ** (-jnp.asarray(snr_db, like.real.dtype) / 10)
 
 
@@ -49,7 +49,7 @@ def draw_mask(key: Array, shape: tuple[int, ...], pilots: ArrayLike) -> Array:
 def observe_one(key: Array, channel: Array, pilots: ArrayLike, snr_db: ArrayLike) -> Observation:
     mask_key, noise_key = jax.random.split(key)
     mask = draw_mask(mask_key, channel.shape, pilots)
-    noise_var = noise_variance(snr_db, channel)
+    noise_var = variance_at(snr_db, channel)
     noise = complex_normal(noise_key, channel.shape).astype(channel.dtype)
     values = jnp.where(mask, channel + scaled(noise, jnp.sqrt(noise_var)), 0)
     return Observation(values, mask, noise_var)

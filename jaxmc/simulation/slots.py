@@ -15,7 +15,7 @@ from jaxmc.link.grid import BLOCK, GridBeams, GridObservation
 from jaxmc.prox.linalg import product, scaled
 from jaxmc.simulation.channels import complex_normal
 from jaxmc.simulation.patterns import pilot_grid
-from jaxmc.simulation.pilots import noise_variance
+from jaxmc.simulation.pilots import variance_at
 
 # At 30 kHz: 100 ns, and 28 Hz, which is a brisk walk at 5 GHz.
 SLOT_DELAY_SPREAD, SLOT_DOPPLER = 0.003, 0.001
@@ -92,7 +92,7 @@ class Slot(NamedTuple):
         real, imag = 2 * jax.random.randint(data_key, (2, *pilots.shape), 0, 4, jnp.int32) - 3
         data = (real + 1j * imag) / math.sqrt(10)
         sent = jnp.where(pilots.any(axis=(1, 2), keepdims=True), pilots, data).astype(channel.dtype)
-        noise_var = noise_variance(snr_db, channel)
+        noise_var = variance_at(snr_db, channel)
         noise = complex_normal(noise_key, channel.shape[:-1]).astype(channel.dtype)
         received = (channel * sent[:, :, None]).sum(axis=-1) + scaled(noise, jnp.sqrt(noise_var))
         return GridObservation(received, pilots.astype(channel.dtype), noise_var)._as_beams()

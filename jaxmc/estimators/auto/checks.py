@@ -11,7 +11,7 @@ from jaxmc.estimators.auto import limits
 from jaxmc.estimators.auto.diagnosis import residual_tests
 from jaxmc.estimators.evidence import Stated
 from jaxmc.estimators.findings import Finding, flags_of
-from jaxmc.estimators.gaussian.gaussian import Solution
+from jaxmc.estimators.gaussian.gaussian import BeamPosterior
 from jaxmc.estimators.setting import Candidate, Setting
 from jaxmc.estimators.stages import stage
 from jaxmc.link.geometry import Geometry
@@ -51,7 +51,7 @@ def misfit_of(
     return found._replace(error=jnp.maximum(found.error, least)), flags
 
 
-def misfit_of_beams(beams: Solution) -> Any:
+def misfit_of_beams(beams: BeamPosterior) -> Any:
     level = beams.residual_var
     beyond = (beams.unexplained > level / 2) & (beams.unexplained > 10 * limits.PRECISION)
     flags = _misfit(beams.nmse, level, beams.stated, Finding.BEYOND_REACH, beyond)

@@ -34,8 +34,8 @@ from jaxmc.estimators.gaussian.beamwise.blocks import Plan
 from jaxmc.estimators.gaussian.beamwise.heard import Heard, may_be_whole
 from jaxmc.estimators.gaussian.beamwise.solver import NO_GROUPS
 from jaxmc.estimators.gaussian.gaussian import (
+    BeamPosterior,
     Choice,
-    Solution,
     by_beams,
     jointly,
     without_error_map,
@@ -301,12 +301,12 @@ class Routes(NamedTuple):
         promising = plain if unclear else when(clear, few_modes, lambda: np.False_)
         return first_of(promising, by_paths, or_zero)
 
-    def _series(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Solution]:
+    def _series(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, BeamPosterior]:
         beams = by_beams(self.posterior, heard, None, NO_GROUPS, self.geometry, plan=plan)
         own, beams = self._from_beams(beams, faults)
         return own._replace(flags=own.flags | at_hand(faults).flags()), beams
 
-    def _slot(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, Solution]:
+    def _slot(self, heard: Heard, plan: Plan, faults: Faults) -> tuple[Result, BeamPosterior]:
         slot = slot_of(self.posterior, heard, self.groups, self.geometry, plan, self.with_noise)
         flags, dead, tones = at_hand((slot.flags, slot.dead, slot.null_tones))
         converter = at_hand(faults._replace(outliers=False, tones=tones, stand_ins=None)).flags()  # type: ignore[arg-type]
@@ -322,7 +322,7 @@ class Routes(NamedTuple):
         )
         return own, beams._replace(plain=beams.plain & ~flags.any())
 
-    def _from_beams(self, beams: Solution, faults: Faults) -> tuple[Result, Solution]:
+    def _from_beams(self, beams: BeamPosterior, faults: Faults) -> tuple[Result, BeamPosterior]:
         """And the beams' figures, without their arrays."""
         outputs, beams = beams.outputs, at_hand(beams._replace(outputs=None, fit=None))  # type: ignore[arg-type]
         flags = at_hand(outputs.findings) | misfit_of_beams(beams)

@@ -19,7 +19,7 @@ from jaxmc.estimators.gaussian.beamwise.noise import (
     reweighted,
     with_covariance,
 )
-from jaxmc.estimators.gaussian.gaussian import Solution, by_beams
+from jaxmc.estimators.gaussian.gaussian import BeamPosterior, by_beams
 from jaxmc.estimators.networks.perceptron import Weights
 from jaxmc.estimators.outputs import Outputs
 from jaxmc.estimators.stages import at_hand, repeat, stage, when
@@ -34,7 +34,7 @@ _SHARED = 0.06  # the squared correlation of two antennas' noise
 
 
 class SlotReport(NamedTuple):
-    beams: Solution
+    beams: BeamPosterior
     first_evidence: Array  # of the pilots as they are, before any noise was learned
     flags: Array
     outliers: Array
@@ -45,7 +45,7 @@ class SlotReport(NamedTuple):
 
 def _last_pass(
     weights: Weights, heard: Heard, groups: Any, geometry: Geometry, plan: Plan
-) -> tuple[Solution, Noise, Array]:
+) -> tuple[BeamPosterior, Noise, Array]:
     """Its posterior and its noise, and the evidence of the first."""
 
     def attempt(state: tuple[Noise, Any, Any]) -> tuple[Any, ...]:
@@ -85,8 +85,8 @@ def _last_pass(
 
 def _under(
     noise: Noise, weights: Weights, heard: Heard, groups: Any, geometry: Geometry, plan: Plan
-) -> Solution:
-    def posterior(coloured: bool) -> Solution:
+) -> BeamPosterior:
+    def posterior(coloured: bool) -> BeamPosterior:
         return by_beams(weights, heard, noise, groups, geometry, plan=plan, coloured=coloured)
 
     stated = heard.observation.noise_shape is not None  # type: ignore[union-attr]

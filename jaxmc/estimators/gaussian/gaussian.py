@@ -214,7 +214,7 @@ def _allowing_for_aliases(
     return found._replace(matrix=matrix, error=jnp.maximum(found.error, least))
 
 
-class Solution(NamedTuple):
+class BeamPosterior(NamedTuple):
     """A posterior that was solved beam by beam. Powers are shares of the pilots'."""
 
     outputs: Outputs
@@ -241,7 +241,7 @@ def by_beams(
     *,
     plan: Any = None,
     coloured: bool = False,
-) -> Solution:
+) -> BeamPosterior:
     samples = samples_of(heard, geometry, noise, coloured)
     survey = survey_of(samples, geometry, plan.grid)
     # An interferer, or a jump between groups, fills the delays without being a late path.
@@ -278,7 +278,7 @@ def _fit_of(inference: Inference, solver: Beamwise, heard: Heard) -> Explained:
     return Explained(values, scaled(jnp.eye(len(back), dtype=back.dtype), gains[:, None]))
 
 
-def as_beams(inference: Inference, solver: Beamwise) -> Solution:
+def as_beams(inference: Inference, solver: Beamwise) -> BeamPosterior:
     """In the observation's units, with the error that the pilots cannot rule out."""
     samples, survey, geometry, grid = *solver[:2], solver.geometry, solver.plan.grid
     found, (_, own, *_, wanted, _) = as_candidate(inference, samples.stated), inference.posterior
@@ -320,7 +320,7 @@ def as_beams(inference: Inference, solver: Beamwise) -> Solution:
         error_var=error * samples.scale * samples.scale,
     )
     moves = survey.sync.moves.all() | (samples.used.any(axis=1).sum() == len(own))
-    return Solution(
+    return BeamPosterior(
         outputs,
         found.evidence,
         found.error,

@@ -12,7 +12,7 @@ from jaxmc.estimators.gaussian.beamwise.samples import in_bases
 from jaxmc.estimators.gaussian.beamwise.solver import Beamwise
 from jaxmc.estimators.gaussian.beamwise.survey import Pilots
 from jaxmc.estimators.gaussian.covariance import by_lags
-from jaxmc.estimators.gaussian.gaussian import Solution, as_beams, as_candidate
+from jaxmc.estimators.gaussian.gaussian import BeamPosterior, as_beams, as_candidate
 from jaxmc.estimators.gaussian.joint import OVERSAMPLING, Joint, capacities_for
 from jaxmc.estimators.gaussian.loop import Inference, unrolled
 from jaxmc.estimators.gaussian.model import Prior, Solver, Tally
@@ -158,7 +158,7 @@ def under_beams(
     geometry: Geometry,
     *,
     plan: Any = None,
-) -> Solution:
+) -> BeamPosterior:
     """In this noise, which is in the observation's units."""
     unit = 1 / jnp.where(pilots.samples.amplitude > 0, pilots.samples.amplitude, 1)
     solver, prior = _beamwise(spectrum, layout, pilots, geometry, noise_var * unit * unit, plan)

@@ -17,7 +17,7 @@ from jaxmc.estimators.paths.factors import (
     Fitted,
     as_factors,
     fitted_factors,
-    misfit_of,
+    misfit_with,
 )
 from jaxmc.estimators.paths.self_calibration import ROUNDS, self_calibrate
 from jaxmc.estimators.paths.shared_gains import without_slope
@@ -58,7 +58,7 @@ def fit_offsets(
         start = jax.tree.map(lambda each, own: jnp.where(last, own, each[number]), *pairs)
         rounds = jnp.where(last, _TRIAL_ROUNDS, 0), jnp.where(last, ROUNDS, _TRIAL_ROUNDS)
         fitted, matrix, freedom, _ = self_calibrate(setting, geometry, start, *rounds)
-        misfit = misfit_of(setting.problem, matrix, fitted.factors, geometry)
+        misfit = misfit_with(setting.problem, matrix, fitted.factors, geometry)
         level = misfit / jnp.maximum(1 - freedom / setting.pilots, 0.1) ** 2
         found = OffsetFit(_at_rest(fitted, matrix, geometry), misfit, freedom), level
         return jax.tree.map(lambda new, old: jnp.where(level < least, new, old), found, state)
@@ -85,7 +85,8 @@ def refitted(
 
     fitted = jax.lax.fori_loop(0, 3, sweep, fit.fitted)
     before, after = (
-        misfit_of(setting.problem, matrix, part.factors, geometry) for part in (fit.fitted, fitted)
+        misfit_with(setting.problem, matrix, part.factors, geometry)
+        for part in (fit.fitted, fitted)
     )
     gained = (before - after) * setting.pilots > 0.5 * (fitted.spent + 1) * (after + 1e-10)
     if nmse_db is not None:

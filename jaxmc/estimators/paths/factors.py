@@ -128,7 +128,7 @@ def _residual(problem: Problem, matrix: Array, factors: Factors, geometry: Geome
     return values - sensing.forward(applied(factors, matrix, geometry, ("rx", "tx")))
 
 
-def misfit_of(problem: Problem, matrix: Array, factors: Factors, geometry: Geometry) -> Array:
+def misfit_with(problem: Problem, matrix: Array, factors: Factors, geometry: Geometry) -> Array:
     residual = _residual(problem, matrix, factors, geometry)
     return energy(residual) / jnp.maximum(problem.sensing.size, 1)
 

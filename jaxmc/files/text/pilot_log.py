@@ -10,7 +10,7 @@ from jaxmc.files import noise
 from jaxmc.files.axes import SHAPE_OPTION, words
 from jaxmc.files.errors import FileError, listing
 from jaxmc.files.layout import Request
-from jaxmc.files.limits import MAX_ANTENNAS, MAX_ENTRIES_A_PILOT, check_entries, check_pilots
+from jaxmc.files.limits import MAX_ANTENNAS, MAX_ENTRIES_A_PILOT, check_entries, check_sparsity
 from jaxmc.files.numbering import grid_positions
 from jaxmc.files.outer_axes import OuterAxis, plain_name
 from jaxmc.files.text.log_rows import Column, header_in, numbers_in, read_columns
@@ -80,7 +80,7 @@ def read_contents(text: str, request: Request) -> Contents | None:
 
     shape = (*(int(index.max()) + 1 for index in indices), *size)
     check_entries(shape)
-    check_pilots(shape, len(values))
+    check_sparsity(shape, len(values))
     flat = np.ravel_multi_index((*indices, *antennas), shape)[measured]
     entries, entry_of_row, repeats = np.unique(flat, return_inverse=True, return_counts=True)
     means = np.zeros(entries.size, complex)

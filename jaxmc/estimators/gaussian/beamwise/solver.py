@@ -16,7 +16,7 @@ from jaxmc.estimators.gaussian.beamwise.blocks import Atoms, Pattern, Pieces, Pl
 from jaxmc.estimators.gaussian.beamwise.conditioning import Waves, tally_of
 from jaxmc.estimators.gaussian.beamwise.samples import Samples, beam_axes
 from jaxmc.estimators.gaussian.beamwise.survey import EARLY, Pilots, Survey
-from jaxmc.estimators.gaussian.beamwise.sweep import RUN, Sweep, are_alike, swept
+from jaxmc.estimators.gaussian.beamwise.sweep import RUN, SweptBand, are_alike, swept
 from jaxmc.estimators.gaussian.model import RX, Posterior, Prior, Space, Tally, blurred
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.grid import BLOCK
@@ -44,7 +44,7 @@ class Beamwise(NamedTuple):
     samples: Samples
     survey: Survey
     atoms: Atoms
-    band: Sweep
+    band: SweptBand
     lessons: Lessons
     geometry: Geometry
     plan: Plan
@@ -69,7 +69,7 @@ class Beamwise(NamedTuple):
         values, sent = (
             jnp.pad(x, [(0, 0), (0, plan.width), (0, 0)]) for x in (samples.values, sent)
         )
-        band = Sweep(
+        band = SweptBand(
             values,
             sent,
             turns(-np.arange(plan.width), survey.sync.timing),
@@ -232,7 +232,7 @@ class Beamwise(NamedTuple):
         return mean, error.at[times].set(jnp.minimum(error[times], most), unique_indices=True)
 
 
-def _lessons(band: Sweep, samples: Samples, plan: Plan) -> Lessons:
+def _lessons(band: SweptBand, samples: Samples, plan: Plan) -> Lessons:
     starts, lengths = band.blocks[:2]
     before = jnp.append(0, jnp.cumsum(samples.used.sum(axis=0)))
     ranks = jnp.cumsum(before[starts + lengths] > before[starts])

@@ -20,7 +20,7 @@ RUN = 8  # blocks that are solved at once
 _DRAWN_BEAMS, _FEWEST_DRAWS, _MOST_DRAWS = 64, 4, 16
 
 
-class Sweep(NamedTuple):
+class SweptBand(NamedTuple):
     """The samples, padded by a block's width, with each stream's offset in its pilots."""
 
     values: Array
@@ -60,7 +60,7 @@ class Swept(NamedTuple):
 
 
 def swept(
-    spectrum: Array, noise_var: Array, band: Sweep, samples: Samples, atoms: Atoms, plan: Plan
+    spectrum: Array, noise_var: Array, band: SweptBand, samples: Samples, atoms: Atoms, plan: Plan
 ) -> Swept:
     sweep = functools.partial(_swept, plan=plan)
     followed = functools.partial(sweep, followed=True)
@@ -70,7 +70,7 @@ def swept(
 def _swept(
     spectrum: Array,
     noise_var: Array,
-    band: Sweep,
+    band: SweptBand,
     samples: Samples,
     atoms: Atoms,
     plan: Plan,
