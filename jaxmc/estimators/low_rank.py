@@ -116,6 +116,9 @@ def low_rank_estimate(setting: Setting, geometry: Geometry) -> Candidate:
     matrix, misfit = assess(left, right)
     load = jnp.minimum((1 - undecided).sum() / setting.pilots, 0.9)
     noise_var = misfit / (1 - load) + 1e-10
-    likelihood = fitted_likelihood(noise_var, -jnp.log(undecided).sum(), setting.pilots)
+    # Any mixing of the modes gives the same matrix, so their count squared is not paid for.
+    mixing = (1 - undecided).mean(axis=0).sum() / sum(shape)
+    occam = -jnp.log(undecided).sum() * (1 - mixing)
+    likelihood = fitted_likelihood(noise_var, occam, setting.pilots)
     evidence = evidence_of(likelihood, noise_var, setting.pilots, setting.stated)
     return Candidate(matrix, noise_var * load / (1 - load), noise_var, evidence)
