@@ -1,6 +1,6 @@
 """Hold `auto` against the other methods, and against its own prediction, on links drawn at random.
 
-python -m benchmarks.accuracy.robustness --first 7000 --seeds 200 --out results/robustness.csv
+python -m benchmarks.accuracy.robustness --first 9000 --seeds 200 --out results/robustness.csv
 """
 
 import argparse

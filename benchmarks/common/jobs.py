@@ -80,7 +80,7 @@ JOBS = [
         for name in ("learned", "slots", "below_noise")
     ),
     _table("accuracy", f"accuracy.entries --out {{out}}/accuracy.csv {_FILES}", _CHANNELS),
-    _table("robustness", "accuracy.robustness --first 7000 --out {out}/robustness.csv"),
+    _table("robustness", "accuracy.robustness --first 9000 --out {out}/robustness.csv"),
     _table("tr38901", "accuracy.tr38901 --out {out}/tr38901.csv"),
     _table("sionna/fresh", "accuracy.sionna_fresh --out {out}/fresh.csv", _SIONNA),
     _part("accuracy.scenarios", "published", _CHANNELS),

@@ -9,6 +9,7 @@ import jaxmc
 from benchmarks.common import large_arrays
 from benchmarks.common.large_arrays import error_ratios, few_paths, some_entries
 from jaxmc import AntennaArray, Band
+from jaxmc.estimators.readings import trial
 from jaxmc.link.geometry import Geometry
 from jaxmc.link.geometry.wavefront_detection import bandwidth_shown, shows_curvature
 
@@ -140,3 +141,13 @@ def test_evaluate_sweeps_the_distance_and_the_commands_draw_the_sources(command,
     assert command(line)[0] == 0
     with np.load(tmp_path / "e.npz") as stored:
         assert 50 < np.median(stored["path_rx_ranges"][:, 0]) < 130
+
+
+@slow
+def test_many_faint_rays_get_the_whole_search_and_no_other_reading(monkeypatch):
+    monkeypatch.setattr(trial, "Compensated", None)  # whose trial would take half a minute
+    rng = np.random.default_rng(0)
+    channels = np.stack([large_arrays.gao_channel(rng) for _ in range(3)])
+    pilots = large_arrays.gao_pilots(np.random.default_rng(1), channels, 32, 0)
+    link = {"rx_shape": AntennaArray(256, near_field=True), "wideband": large_arrays.GAO_BAND}
+    assert error_ratios(jaxmc.estimate(pilots, **link), channels).max() < 0.2

@@ -98,6 +98,7 @@ def diagnose(
     else:
         fit, peaks, coarse = searched(), jnp.zeros(slots, setting.scale.dtype), jnp.asarray(False)
     candidate, tests, clean = assess(fit, setting, geometry)
+    clean &= ~fit.quality.unfinished | (len(slot_counts(geometry, MOST_PATHS)) == 1)
     faults = find_faults(observation, fit.matrix, setting, faults, geometry, jnp.asarray(False))
     return Diagnosis(setting, fit, candidate, tests, clean, faults, peaks, coarse)
 

@@ -94,7 +94,9 @@ def _has_delays(view: View, end: int) -> bool:
     profile[rows] = heard + energies
     profile = np.abs(np.fft.fft(profile, axis=0)) ** 2 / total
     gained = np.maximum(slopes.imag**2, profile.max(axis=0) - profile[0]).sum()
-    return _lopsided(view, gained, (slopes.real**2).sum(), members)
+    # Behind fewer beams, several antennas explain the same part of the residual.
+    share = min(view.values.shape[end] / members, 1)
+    return _lopsided(view, share * gained, share * (slopes.real**2).sum(), members)
 
 
 def _jumps_between_snapshots(view: View) -> bool:
