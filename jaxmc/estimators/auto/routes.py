@@ -48,7 +48,7 @@ from jaxmc.estimators.paths import gridless
 from jaxmc.estimators.paths.description import Description, describe, no_paths
 from jaxmc.estimators.paths.element_gains import Gains
 from jaxmc.estimators.paths.factors import as_factors, behind
-from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, all_paths, slot_counts
+from jaxmc.estimators.paths.search import MOST_PATHS, PathFit, all_paths, is_large, slot_counts
 from jaxmc.estimators.readings.interference import MOSTLY_MEASURED
 from jaxmc.estimators.setting import Candidate, Setting, deliver
 from jaxmc.estimators.stages import at_hand, first_of, namespace, one_of, stage, when
@@ -227,7 +227,9 @@ class Routes(NamedTuple):
             result = self.result(paths, setting, faults, Route.PATHS, Chosen.PATHS)
             return result._replace(doubtful=self._has_readings)
 
-        return self._with_paths(when(clean & ~open_ended, alone, otherwise), described)
+        # On a large link the posterior takes a hundred times as long, which no trial is worth.
+        stands = (clean & ~open_ended) | (is_large(geometry) and not self.with_network)
+        return self._with_paths(when(stands, alone, otherwise), described)
 
     def _other_models(
         self, diagnosis: Diagnosis, paths: Candidate, sure: Any, unique: Any
