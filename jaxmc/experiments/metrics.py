@@ -42,7 +42,7 @@ def checked_metrics(metrics: Any, columns: Collection[str] = ()) -> Metrics:
     return metrics
 
 
-def scores_of(
+def applied(
     metrics: Metrics, estimates: np.ndarray, channels: np.ndarray, noise_var: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each metric's figure for each channel, with its snapshots and subcarriers averaged."""

@@ -14,7 +14,7 @@ from jaxmc.api.warnings import about_rank
 from jaxmc.estimators.base import Estimator, run
 from jaxmc.experiments.draws import DENSE_NOISE, Draws, Point
 from jaxmc.experiments.methods import Compared, ComparedMethod
-from jaxmc.experiments.metrics import Metrics
+from jaxmc.experiments.metrics import Metrics, applied
 from jaxmc.experiments.sweep import Counter
 from jaxmc.link.batch import aligned
 from jaxmc.link.interference import with_noise_cov
@@ -63,7 +63,7 @@ def score_point(
             if "symbol" in (point.scenario.offsets or ()):
                 estimates = _in_phase(estimates, channels)
             found["seconds"] = np.full(count, seconds)
-            found["metrics"] = scores_of(metrics, estimates, channels, noise_var)
+            found["metrics"] = applied(metrics, estimates, channels, noise_var)
             scored.append(found | scores_of(estimates))
             counter.tick(point, count * jax.process_count())
         return common, scored
