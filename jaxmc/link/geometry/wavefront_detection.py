@@ -19,7 +19,7 @@ from jaxmc.link.geometry.rings import rings
 _FEWEST_ELEMENTS, _FEWEST_SUBCARRIERS, _MOST_VALUES = 32, 8, 2**22
 _WAVES, _WIDEST_BAND = 3, 0.3  # the bandwidth over the carrier
 # Bent waves must hold this many times the energy at the strongest, or leave this many times less.
-_STRONGER, _CLEANER = 2.2, 2.5
+_BETTER = 2.5
 _WORTH_A_LOOK = 1.3  # the same for one wave, which is quick to find
 
 
@@ -115,7 +115,7 @@ def _bends(values: np.ndarray, masks: np.ndarray) -> tuple[bool, list[tuple[floa
     values = values / np.abs(values).max()
     bent, bent_left = _pursuit(values, masks, _WAVES)
     flat, flat_left = _pursuit(values, masks[:1], _WAVES + 1)
-    return bent[0][0] > _STRONGER * flat[0][0] or flat_left > _CLEANER * bent_left + 0.01, bent
+    return bent[0][0] > _BETTER * flat[0][0] or flat_left > _BETTER * bent_left + 0.01, bent
 
 
 def _pursuit(
