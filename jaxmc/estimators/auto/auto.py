@@ -80,12 +80,10 @@ def best_result(routes: Routes) -> Result:
         def with_intervals() -> Faults:
             usable = ~flagged(faults, observation)
             usable = usable if observation.mask is None else usable & (observation.mask != 0)
-            last = (
-                faults.stand_ins,
-                result.outputs.only(("noise_var", "predicted_nmse_db")),
-                faults.imputed,
+            figures = result.outputs.only(("noise_var", "predicted_nmse_db"))
+            found = imputed(
+                observation, usable, faults.stand_ins, figures, faults.imputed, faults.limits.polar
             )
-            found = imputed(observation, usable, *last, faults.limits.polar)
             return faults._replace(imputed=found, intervals=np.True_)  # type: ignore[arg-type]
 
         again = unfinished(result) | unsettled(result)

@@ -22,7 +22,7 @@ _NEXT_LEVEL = 0.3  # of the limit. Two bits have a third, and what stands furthe
 _JUNK = 1e-6  # the chance of a value that has nothing to do with the fit
 _DEVIATIONS = np.logspace(-3, 0, 31)  # of a part about its fit, over the limit
 _GUESSED = 0.12  # the NMSE of clipped clusters over the share that was clipped, as simulated
-_RATES = 0.4, 0.8
+_RATES = 0.4, 0.8  # the least and the most by which one step is taken to follow another
 _SCALE_DOUBT = (1 - 2 / np.pi) ** 2  # one bit shows no scale, and has this gain
 
 
@@ -100,9 +100,8 @@ def imputed(
     deviations = jnp.asarray(_DEVIATIONS, seen.dtype)
     likelihoods = jax.lax.map(lambda x: total(weights * jnp.log(chances(x)[0])), deviations)
     # A fit hides some of the noise, which the stated variance restores unless the fit overruled it.
-    noise_var = jnp.minimum(observation.noise_var.mean(), figures.noise_var - last.noise_var).clip(
-        0
-    )
+    own_noise = (figures.noise_var - last.noise_var).clip(0)
+    noise_var = jnp.minimum(observation.noise_var.mean(), own_noise)
     stated = jnp.sqrt(noise_var / 2).astype(seen.dtype) / limit
     deviation = jnp.maximum(deviations[jnp.argmax(likelihoods)], stated * (stated < 1))
     chance, a, b = chances(deviation)
